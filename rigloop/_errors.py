@@ -1,9 +1,11 @@
 """The errors that a user sees as a message, without a traceback."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
 _MOST_CHOICES_LISTED = 24
+_SETTING = re.compile(r"`([a-z_]+)=([^`\n]*)`")
 
 
 class RigloopError(Exception):
@@ -24,3 +26,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return "None is defined."
     listed = list(by_folded.values())[:_MOST_CHOICES_LISTED]
     return f"Choose from: {', '.join(listed)}{', ...' if len(listed) < len(by_folded) else '.'}"
+
+
+def reworded(message: str, wording: Callable[[str, str], str]) -> str:
+    """`message`, with each setting that it names replaced by `wording(name, value)`.
+
+    Below the front ends, a message names a setting as Python would, between backticks:
+    `time_limit=` for the setting itself, and `method=optimal` with a value.
+    """
+    return _SETTING.sub(lambda found: wording(found[1], found[2]), message)

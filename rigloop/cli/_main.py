@@ -102,7 +102,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         finally:
             sys.stdout.flush()
     except RigloopError as error:
-        print(f"error: {error}", file=sys.stderr)
+        from rigloop.cli._output import note
+
+        note(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         if error.errno == errno.ENOSPC:

@@ -13,7 +13,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from rigloop._errors import InputError
+from rigloop._errors import InputError, reworded
 from rigloop.files.reports.page import cell_text
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -31,8 +31,13 @@ def console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
+def with_flags(message: str) -> str:
+    """`message`, with the settings that it names written as this command line's flags."""
+    return reworded(message, lambda name, value: f"--{name.replace('_', '-')} {value}".rstrip())
+
+
 def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(with_flags(message), file=sys.stderr, flush=True)
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -84,6 +89,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return with_flags(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
