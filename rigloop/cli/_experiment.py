@@ -119,7 +119,7 @@ def relay(
         more = {"settings": chosen, "delay": test.delay or 0.0, "log": str(saved)}
         print_json(asdict(fit) | more | {"warnings": warnings})
     else:
-        path = f"{test.stations[test.input].input} to {test.stations[test.output].output}"
+        path = f"{test.loops[test.input].input} to {test.loops[test.output].output}"
         print_table(*shown.relay_table(fit), title=path)
         if fit.near_crossover:
             print_table(*shown.settings_table(fit, rule))

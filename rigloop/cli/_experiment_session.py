@@ -83,7 +83,7 @@ class Session:
         if self.log:
             require_new(self.log, "--log")
         run.attach(runtime.engine, runtime.stop)
-        moved = ", ".join(dict.fromkeys(station.input for station in run.experiment.stations))
+        moved = ", ".join(dict.fromkeys(tested.input for tested in run.experiment.loops))
         note(
             f"{name} on the {'simulator' if self.sim else 'real rig'}: moving {moved}, for at most "
             f"{duration_text(run.time_limit)}. Ctrl-C stops with the outputs safe."
@@ -188,8 +188,8 @@ async def _progress(run: ExperimentRun[Any]) -> AsyncIterator[None]:
     closing, experiment = threading.Event(), run.experiment
 
     def detail() -> str:
-        pairs = list(zip(experiment.stations, experiment.smooth, strict=False))[:3]
-        values = "".join(f", {station.output} {value:#.4g}" for station, value in pairs)
+        pairs = list(zip(experiment.loops, experiment.smooth, strict=False))[:3]
+        values = "".join(f", {tested.output} {value:#.4g}" for tested, value in pairs)
         return f"{duration_text(experiment.time)}, {experiment.stage}{values}"
 
     def draw() -> None:

@@ -33,8 +33,8 @@ def plant_found(run: ExperimentRun[StepTest]) -> tuple[Plant, StepFit]:
     test = run.experiment
     log = run.logs()[""]
     names: dict[str, Any] = {
-        "inputs": [station.input for station in test.stations],
-        "outputs": [station.output for station in test.stations],
+        "inputs": [tested.input for tested in test.loops],
+        "outputs": [tested.output for tested in test.loops],
     }
     fit = fit_steps(log.time, log.inputs, log.outputs, **names)
     point = OperatingPoint(
@@ -117,9 +117,9 @@ def roma_found(run: ExperimentRun[RelaySet]) -> Roma:
 
 def signal_names(run: ExperimentRun[RelaySet]) -> Plant:
     """A plant that only carries the names, for tables."""
-    stations = run.experiment.stations
-    inputs, outputs = [each.input for each in stations], [each.output for each in stations]
-    return Plant(np.eye(len(stations)), inputs=inputs, outputs=outputs)
+    under_test = run.experiment.loops
+    inputs, outputs = [each.input for each in under_test], [each.output for each in under_test]
+    return Plant(np.eye(len(under_test)), inputs=inputs, outputs=outputs)
 
 
 def _under_perfect_control(run: ExperimentRun[RelaySet]) -> Roma | None:

@@ -11,7 +11,7 @@ from rigloop._errors import RigloopError
 from rigloop.control.rounding import significant
 from rigloop.control.tank.curves import AreaCurve
 from rigloop.controllers.tank.settings import TankSettings
-from rigloop.identification.experiments.experiment import Station
+from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.identification.experiments.fill_drain import SECOND_TANK_CURE, FillDrain, TankSetup
 from rigloop.identification.tank.fit import Known, TankFit, fit_known_tank
 from rigloop.rig.schema import Rig
@@ -35,7 +35,7 @@ class TankTest:
 
     rig: Rig
     loop: str
-    station: Station
+    tested: LoopUnderTest
     setup: TankSetup
     log: ExperimentLog
     noise: float
@@ -46,7 +46,7 @@ class TankTest:
         return cls(
             rig=rig,
             loop=loop,
-            station=test.station,
+            tested=test.tested,
             setup=test.setup,
             log=whole.excerpt(test.excerpts()[""]._replace(path=None)),
             noise=test.noise[0],
@@ -89,14 +89,14 @@ def tank_controller(test: TankTest, fit: TankFit) -> tuple[dict[str, Any], list[
     trial = (type(asked) if asked else TankSettings).model_validate(
         {key: value for key, value in (given | keys).items() if value is not None}
     )
-    loop, station, model = test.rig.loops[test.loop], test.station, trial.model
+    loop, tested, model = test.rig.loops[test.loop], test.tested, trial.model
     assert model
     shortest = trial.shortest_settling_time(loop.period, loop.filter_time)
     if asked is None:
         # With this settling time, a step of a third of the span needs about the full flow.
-        middle = station.floor + station.span / 2
-        flow = model.delivered(middle, model.inflow(station.limits.high))
-        fill_time = station.span * model.area_at(middle) / flow
+        middle = tested.floor + tested.span / 2
+        flow = model.delivered(middle, model.inflow(tested.limits.high))
+        fill_time = tested.span * model.area_at(middle) / flow
         keys["settling_time"] = significant(max(1.5 * fill_time, _DEFAULT_MARGIN * shortest), 2)
         notes.append(f"settling_time = {keys['settling_time']:g} s suits this pump and delay.")
     elif asked.settling_time < shortest:
@@ -109,7 +109,7 @@ def tank_controller(test: TankTest, fit: TankFit) -> tuple[dict[str, Any], list[
 
 
 def _faults_of_the_rig(test: TankTest, fit: TankFit) -> Iterator[str]:
-    conditions, level = fit.conditions, test.station.output
+    conditions, level = fit.conditions, test.tested.output
     if "upper_a" in fit.extensions and test.setup.tanks == 1:
         yield f"the water comes through a second tank. {SECOND_TANK_CURE}"
     if "spill" in fit.extensions:
@@ -132,15 +132,15 @@ def _faults_of_the_rig(test: TankTest, fit: TankFit) -> Iterator[str]:
 
 def _gaps(test: TankTest, fit: TankFit) -> Iterator[str]:
     """The working range has the setpoints, and goes most of the way to the top."""
-    station, setup, (low, high) = test.station, test.setup, fit.extensions["levels"]
-    span = setup.top - station.floor
-    covered = f"the test covered {station.output} only from {low:.3g} to {high:.3g}"
+    tested, setup, (low, high) = test.tested, test.setup, fit.extensions["levels"]
+    span = setup.top - tested.floor
+    covered = f"the test covered {tested.output} only from {low:.3g} to {high:.3g}"
     needed = [level for level in setup.setpoints if not setup.top_was_given or level <= setup.top]
     missed = f", and the rig file has a setpoint of {needed[-1]:g}" if needed else ""
     if not needed or needed[-1] <= high + _NEAR * span:
         missed = ""
     least = _MIN_REACHED * (not needed) if test.out_of_reach else _MIN_COVERED
-    if not missed and high >= station.floor + least * span:
+    if not missed and high >= tested.floor + least * span:
         return
     if test.out_of_reach:
         cure = "Close the outlet a little, or allow a stronger command."
@@ -190,7 +190,7 @@ def _notes(test: TankTest, fit: TankFit) -> Iterator[str]:
         )
     if test.out_of_reach:
         yield (
-            f"The strongest command holds {test.station.output} only at about "
+            f"The strongest command holds {test.tested.output} only at about "
             f"{fit.extensions['levels'][1]:.3g}, so the loop cannot reach a higher setpoint."
         )
 

@@ -14,7 +14,7 @@ from rigloop.control.linear.pid import PidLoop
 from rigloop.control.linear.prediction import predict
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
-from rigloop.identification.experiments.experiment import Excerpt, Station
+from rigloop.identification.experiments.experiment import Excerpt, LoopUnderTest
 from rigloop.identification.linear.step_fit import StepFit, fit_steps
 from rigloop.identification.samples import Floats
 from rigloop.runtime.autotune.pid_autotune import Goal
@@ -41,7 +41,7 @@ _RECOVERED = 0.2  # of a load response's peak
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    station: Station
+    tested: LoopUnderTest
     goal: Goal
     noise: float
     ripple: float  # rms, from a time-proportioned output
@@ -54,13 +54,13 @@ def design(
     log: ExperimentLog,
     part: Excerpt,
     began_at_rest: bool,
-    station: Station,
+    tested: LoopUnderTest,
     noise: float,
     goal: Goal,
     last_try: bool,
 ) -> Proposal:
-    even = replace(log, outputs=_without_ripple(log.outputs[:, 0], station)[:, None])
-    fit, missed = _best_fit(even, part, began_at_rest, station, noise)
+    even = replace(log, outputs=_without_ripple(log.outputs[:, 0], tested)[:, None])
+    fit, missed = _best_fit(even, part, began_at_rest, tested, noise)
     ripple = float(np.std((log.outputs - even.outputs)[log.time >= part.start]))
     noise = _noise_in(fit, noise)
     if missed > _ALLOWED_IN_FIT[last_try]:
@@ -69,13 +69,13 @@ def design(
             + CURE
         )
     try:
-        pid = _optimal(fit, station, max(noise, ripple), goal.ms, goal.pi)
+        pid = _optimal(fit, tested, max(noise, ripple), goal.ms, goal.pi)
     except NoTuning as error:
         raise RigloopError(f"the model gives no settings: {error}") from None
     prediction = predict(fit.G[0, 0], pid)
     size = abs(prediction.load_response)
     details = Design(
-        station=station, goal=goal, noise=noise, ripple=ripple, fit=fit, pid=pid, last_try=last_try
+        tested=tested, goal=goal, noise=noise, ripple=ripple, fit=fit, pid=pid, last_try=last_try
     )
     return Proposal(
         details=pickle.dumps(details),
@@ -85,9 +85,9 @@ def design(
     )
 
 
-def _without_ripple(readings: Floats, station: Station) -> Floats:
+def _without_ripple(readings: Floats, tested: LoopUnderTest) -> Floats:
     """The centred mean over one cycle of a time-proportioned output."""
-    scans = round(station.cycle / station.period)
+    scans = round(tested.cycle / tested.period)
     if scans < 2:
         return readings
     window = np.ones(scans) if scans % 2 else np.convolve(np.ones(scans), [0.5, 0.5])
@@ -95,7 +95,7 @@ def _without_ripple(readings: Floats, station: Station) -> Floats:
 
 
 def _best_fit(
-    log: ExperimentLog, part: Excerpt, began_at_rest: bool, station: Station, noise: float
+    log: ExperimentLog, part: Excerpt, began_at_rest: bool, tested: LoopUnderTest, noise: float
 ) -> tuple[StepFit, float]:
     """A fit, and the share that it misses of the response in the test, which is `part` of the log.
 
@@ -104,7 +104,7 @@ def _best_fit(
 
     def fitted(rows: Excerpt, at_rest: bool) -> tuple[StepFit, float, float]:
         some = log.excerpt(rows)
-        names: dict[str, Any] = {"inputs": [station.input], "outputs": [station.output]}
+        names: dict[str, Any] = {"inputs": [tested.input], "outputs": [tested.output]}
         fit = fit_steps(some.time, some.inputs, some.outputs, **names, at_rest=at_rest)
         measured, modelled, test = fit.measured[:, 0], fit.modelled[:, 0], fit.time >= part.start
         centre, sd = modelled[test].mean(), _noise_in(fit, noise)
@@ -127,15 +127,15 @@ def _noise_in(fit: StepFit, at_rest: float) -> float:
     return max(at_rest, float(fit.trust.noise[0])) if fit.trust and fit.trust.noise else at_rest
 
 
-def _optimal(fit: StepFit, station: Station, noise: float, ms: float, pi: bool) -> PidLoop:
+def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: bool) -> PidLoop:
     """The fit's error bound is not used: it is wide for so short a test, and the trial checks."""
     return optimal_pid(
         fit.G[0, 0],
         ms=ms,
         derivative=not pi,
-        period=station.period,
-        filter_time=station.filter_time,
-        noise_gain=NOISE_SHARE * station.travel / noise,
+        period=tested.period,
+        filter_time=tested.filter_time,
+        noise_gain=NOISE_SHARE * tested.travel / noise,
     )
 
 
@@ -143,20 +143,20 @@ def judge(log: ExperimentLog, proposal: Proposal, trial: Trial) -> dict[str, Any
     """The trial beside its prediction. Raises RigloopError unless they match."""
     design: Design = pickle.loads(proposal.details)
     log = log.excerpt(Excerpt(design.fit.time[0], trial.start + trial.duration))
-    log = replace(log, outputs=_without_ripple(log.outputs[:, 0], design.station)[:, None])
+    log = replace(log, outputs=_without_ripple(log.outputs[:, 0], design.tested)[:, None])
     during = log.time >= trial.start
     measured = log.outputs[during, 0]
-    predicted = _predicted(log, design.fit.G[0, 0], trial, design.station)
+    predicted = _predicted(log, design.fit.G[0, 0], trial, design.tested)
     missed = mismatch(measured, predicted, trial.setpoint, design.noise)
     verdict = require_match(missed, _ALLOWED_IN_TRIAL[design.last_try])
     shown = curves(log.time[during] - trial.start, measured=measured, predicted=predicted)
     return {"load": trial.load, **verdict, **shown}
 
 
-def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, station: Station) -> Floats:
+def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, tested: LoopUnderTest) -> Floats:
     """The closed loop on the model. It uses no reading from after the trial's start."""
     stepper, rest = LinearStepper(TransferMatrix([[path]])), float(log.inputs[0, 0])
-    steps = np.diff(log.time, append=log.time[-1] + station.period)
+    steps = np.diff(log.time, append=log.time[-1] + tested.period)
     first = int(np.searchsorted(log.time, trial.start))
     forced = [0.0]
     for command, dt in zip(log.inputs[:first, 0].tolist(), steps.tolist(), strict=False):
@@ -165,7 +165,7 @@ def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, station: Statio
     since, late = log.time - trial.start, slice(first // 2, first + 1)
     free = np.polyval(np.polyfit(since[late], log.outputs[late, 0] - forced[late], 1), since)
 
-    law, output, predicted = TrialLaw(trial, station), float(log.inputs[first - 1, 0]), []
+    law, output, predicted = TrialLaw(trial, tested), float(log.inputs[first - 1, 0]), []
     for k in range(first, len(since)):
         predicted.append(stepper.outputs[0] + float(free[k]))
         output = law.update(predicted[-1], output, float(steps[k - 1]))
@@ -176,20 +176,20 @@ def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, station: Statio
 def report(log: ExperimentLog, proposal: Proposal, trial: dict[str, Any]) -> dict[str, Any]:
     """What the command prints and the dashboard shows. `choices[tried]` has passed the trial."""
     design: Design = pickle.loads(proposal.details)
-    fit, station, goal = design.fit, design.station, design.goal
+    fit, tested, goal = design.fit, design.tested, design.goal
     pids = {goal.ms: design.pid}
     for ms in set(_SLIDER if goal.slider else ()) - {goal.ms}:
         with suppress(NoTuning):
-            pids[ms] = _optimal(fit, station, max(design.noise, design.ripple), ms, goal.pi)
+            pids[ms] = _optimal(fit, tested, max(design.noise, design.ripple), ms, goal.pi)
     before = None
     if goal.before:
         keys = {key: goal.before[key] for key in design.pid.settings()}
-        before = PidLoop(**keys, period=station.period, filter_time=station.filter_time)
+        before = PidLoop(**keys, period=tested.period, filter_time=tested.filter_time)
     time = np.linspace(0, _PLOTTED * proposal.load_time, 300)
     report = {
         "settings": proposal.settings,
         "model": fit.as_dict() | {"noise": design.noise},
-        "summary": f"From {station.input} to {station.output}: {fit.G[0, 0]}, with time in s. "
+        "summary": f"From {tested.input} to {tested.output}: {fit.G[0, 0]}, with time in s. "
         f"The test lasted {np.ptp(fit.time):.0f} s, so the model may lack anything slower.",
         "warnings": [],
         "test": curves(

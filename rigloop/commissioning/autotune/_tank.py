@@ -65,7 +65,7 @@ def judge(
     assert asked
     log = log.excerpt(Excerpt(start, start + asked.settling_time))
     time, measured = log.time - start, log.outputs[:, 0]
-    predicted = setpoint + step * (_unit_step(asked, test.station.period, time) - 1)
+    predicted = setpoint + step * (_unit_step(asked, test.tested.period, time) - 1)
     trial = require_match(mismatch(measured, predicted, setpoint, test.noise), _ALLOWED)
     choices = _choices(design, asked)
     trace = fit.comparison
@@ -86,7 +86,7 @@ def judge(
 
 
 def _choices(design: Design, asked: Response) -> list[dict[str, Any]]:
-    station, choices = design.test.station, []
+    tested, choices = design.test.tested, []
     time = np.linspace(0, _PLOTTED * asked.settling_time, 300)
     for factor in _SLIDER:
         settling = (
@@ -96,8 +96,8 @@ def _choices(design: Design, asked: Response) -> list[dict[str, Any]]:
             if factor < 1:
                 faster = {"kind": design.controller.kind, "settling_time": settling / _LEAST_MARGIN}
                 too_fast = changed_controller(design.controller, faster)
-                too_fast.check_loop(station.period, station.filter_time)
-            response = _unit_step(Response(settling, asked.overshoot), station.period, time)
+                too_fast.check_loop(tested.period, tested.filter_time)
+            response = _unit_step(Response(settling, asked.overshoot), tested.period, time)
             choices.append(
                 {
                     "settings": design.settings | {"settling_time": settling},
@@ -114,8 +114,8 @@ def _before(design: Design, setpoint: float, step: float, output: float) -> dict
     old, model, asked = design.test.asked, design.controller.model, design.controller.response
     if not (old and old.is_tuned and model and asked):
         return None
-    station, level = design.test.station, setpoint - step
-    dt, law = station.period, old.make_law(station.period, station.limits)
+    tested, level = design.test.tested, setpoint - step
+    dt, law = tested.period, old.make_law(tested.period, tested.limits)
     scans = round(_PLOTTED * asked.settling_time / dt)
     on_its_way = deque([model.inflow(output)] * round((model.delay + model.lag) / dt))
     upper = model.upper.level_for(model.outflow(level)) if model.upper else 0.0
@@ -130,7 +130,7 @@ def _before(design: Design, setpoint: float, step: float, output: float) -> dict
         if model.upper:
             upper, drive = model.upper.step(upper, drive, dt)
         level += dt * model.rate(level + dt / 2 * model.rate(level, drive), drive)
-        level = min(max(level, station.floor), station.ceiling)
+        level = min(max(level, tested.floor), tested.ceiling)
     time, errors = (
         np.linspace(0, dt * (scans - 1), scans),
         (setpoint - np.array(levels[scans:])) / step,

@@ -10,7 +10,12 @@ from rigloop.identification.experiments._level_moves import (
     Move,
     TankSetup,
 )
-from rigloop.identification.experiments.experiment import NOISE_SCANS, Aborted, Script, Station
+from rigloop.identification.experiments.experiment import (
+    NOISE_SCANS,
+    Aborted,
+    LoopUnderTest,
+    Script,
+)
 from rigloop.identification.tank.second_tank import load_the_solver, second_tank
 
 # The commands that are tried in turn, as fractions of the actuator's range.
@@ -39,8 +44,8 @@ SECOND_TANK_CURE = (
 class Climb(LevelMoves):
     """`out_of_reach` says that the top is above the level which the strongest command holds."""
 
-    def __init__(self, station: Station, setup: TankSetup) -> None:
-        super().__init__(station, setup)
+    def __init__(self, tested: LoopUnderTest, setup: TankSetup) -> None:
+        super().__init__(tested, setup)
         load_the_solver()
         self.out_of_reach = False
         self._timeout = max(_PULSE * self.time_scale, self._filter_time)  # for a fill to show
@@ -51,7 +56,7 @@ class Climb(LevelMoves):
 
     def _begin(self) -> Script[None]:
         """Measure the noise, and drain the tank."""
-        station, start, before = self.station, self.time, self._level
+        tested, start, before = self.tested, self.time, self._level
         self.stage = "measuring the noise"
         middle = (self.top + self.bottom) / 2
         # An outlet is not left to run dry for longer than it must.
@@ -68,7 +73,7 @@ class Climb(LevelMoves):
         rising = self._level > before + self._dip and self.setup.tanks == 1
         if rising and self._level < middle:  # another inflow may hold a low level, which is no harm
             yield from self._move(0.0, middle + self._dip, self._timeout)
-        elif not rising and self._level > station.floor + _SURELY_EMPTY * station.span:
+        elif not rising and self._level > tested.floor + _SURELY_EMPTY * tested.span:
             self.stage = "draining"
             yield from self._move(0.0, self.bottom, DRAIN_TIMEOUT * self.time_scale, patient=True)
         if self._level > middle:
@@ -77,11 +82,11 @@ class Climb(LevelMoves):
                 cure = "The feed is too much for the outlet, or the sensor is stuck."
             elif rising:
                 cure = (
-                    f'If {station.input} empties the tank, set actuator = "outlet" in the loop\'s '
+                    f'If {tested.input} empties the tank, set actuator = "outlet" in the loop\'s '
                     "controller, and a safe_output that opens it. If not, shut the other inflow."
                 )
             raise Aborted(
-                f"{station.output} {'rises to' if rising else 'stays at'} {self._level:.4g} with "
+                f"{tested.output} {'rises to' if rising else 'stays at'} {self._level:.4g} with "
                 f"{self._safe_end}. {cure}"
             )
 
@@ -99,7 +104,7 @@ class Climb(LevelMoves):
     def _climb(self) -> Script[float]:
         """Fill at ever stronger commands, up to the top. Returns the last one's fraction."""
         fraction, fill = yield from self._first_rise()
-        floor, patient, short_fills, early = self.station.floor, self.outlet, 0, True
+        floor, patient, short_fills, early = self.tested.floor, self.outlet, 0, True
         for count in range(_MAX_FILLS):
             if not self.fit_from or (early and fill.origin < self._empty + self._min_move):
                 self.fit_from = min(fill.began + fill.first_seen + 2 * fill.dead_time, self.time)
@@ -129,7 +134,7 @@ class Climb(LevelMoves):
     def _no_rise(self, fraction: float) -> str:
         cure = "the feed" if self.outlet else "the pump, its supply"
         return (
-            f"{self.station.output} no longer rises with {self._at(fraction)}. "
+            f"{self.tested.output} no longer rises with {self._at(fraction)}. "
             f"Check {cure} and the sensor."
         )
 
@@ -166,7 +171,7 @@ class Climb(LevelMoves):
                 "For a slower tank or a longer pipe"
             )
         raise Aborted(
-            f"{self.station.output} did not rise in {self.time - began:.3g} s, with "
+            f"{self.tested.output} did not rise in {self.time - began:.3g} s, with "
             f"{self._at(1.0)} at the end. {cure}, give a --time-scale above {self.time_scale:g}."
         )
 
@@ -213,16 +218,16 @@ class Climb(LevelMoves):
                 idle = max(idle, _IDLE * fraction)
             yield from self._look_for_a_second_tank(fall, stop, idle)
 
-    def _limit_by_the_upper_tank(self, upper: Station, fraction: float, peak: float) -> None:
+    def _limit_by_the_upper_tank(self, upper: LoopUnderTest, fraction: float, peak: float) -> None:
         """Its steady level goes with the square of the flow. So the next command is safe even if
         its sensor sticks. That sensor must have fallen from its `peak` since the pump stopped.
         """
-        station, depth = self.station, peak - upper.floor
+        tested, depth = self.tested, peak - upper.floor
         if min(depth, peak - self.smooth[1]) > 4 * self.noise[1]:
             self._strongest = min(fraction * math.sqrt(upper.span / min(depth, upper.span)), 1.0)
-        elif self._level > station.floor + _SURELY_EMPTY * station.span:
+        elif self._level > tested.floor + _SURELY_EMPTY * tested.span:
             raise Aborted(
-                f"{station.output} has risen and fallen, but {upper.output} stays at "
+                f"{tested.output} has risen and fallen, but {upper.output} stays at "
                 f"{self.smooth[1]:.4g}. Check that sensor, and that it is the upper tank's."
             )
 
@@ -246,7 +251,7 @@ class Climb(LevelMoves):
             time_constant = end.value
         if time_constant and time_constant > 3 * self.setup.known_lag:
             raise Aborted(
-                f"{self.station.output} answers {self.station.input} through a second tank, with "
+                f"{self.tested.output} answers {self.tested.input} through a second tank, with "
                 f"a time constant of about {time_constant:.3g} s. The rig file does not name that "
                 f"tank, and a stronger command might overflow it. {SECOND_TANK_CURE}"
             )
@@ -275,7 +280,7 @@ class Climb(LevelMoves):
         for attempt in (1, 2):
             timeout = attempt * self._timeout
             # If the sensor sticks just now, the level rises unseen until the timeout.
-            excess = self._level + 1.5 * timeout * self._rate_at(fraction) - self.station.ceiling
+            excess = self._level + 1.5 * timeout * self._rate_at(fraction) - self.tested.ceiling
             if excess > 0 and self._level > self.bottom + self._dip:
                 yield from self._drain(excess)
             self.stage = f"filling with {self._at(fraction)}"

@@ -12,8 +12,8 @@ from rigloop.identification.experiments.experiment import (
     SMOOTHING_SCANS,
     Aborted,
     Experiment,
+    LoopUnderTest,
     Script,
-    Station,
 )
 
 # Fractions of the span between the trips.
@@ -58,24 +58,24 @@ class TankSetup:
     setpoints: tuple[float, ...] = ()
     outlet: bool = False
     tanks: int = 1
-    upper: Station | None = None
+    upper: LoopUnderTest | None = None
     known_lag: float = 0.0
 
 
 class LevelMoves(Experiment):
     """`lowest` and `highest` are the levels that it has seen."""
 
-    def __init__(self, station: Station, setup: TankSetup) -> None:
+    def __init__(self, tested: LoopUnderTest, setup: TankSetup) -> None:
         top, upper = setup.top, setup.upper
-        super().__init__([station, upper] if upper else [station])
-        self.station, self.setup = station, setup
+        super().__init__([tested, upper] if upper else [tested])
+        self.tested, self.setup = tested, setup
         self.top, self.outlet, self.upper = top, setup.outlet, upper
-        self.bottom = station.floor + _BOTTOM * (top - station.floor)
+        self.bottom = tested.floor + _BOTTOM * (top - tested.floor)
         self.lowest, self.highest = math.inf, -math.inf
         self._peak = -math.inf  # the highest level since it was last set
         self._goes_on_to = -math.inf  # a fill is known to be safe up to this level
         self._upper_was_full = False
-        self._too_high = top + (station.ceiling - top) * (_TOO_HIGH - TOP) / (1 - TOP)
+        self._too_high = top + (tested.ceiling - top) * (_TOO_HIGH - TOP) / (1 - TOP)
         self._filter_time = SMOOTHING_SCANS * self.period  # the length of the median filter
         self._lag = 0.0  # from a command to its effect on the level
         self._trace: list[tuple[float, float, float]] = []  # each scan's time, command and reading
@@ -88,25 +88,25 @@ class LevelMoves(Experiment):
 
     @property
     def _min_move(self) -> float:
-        return max(_MIN_MOVE * self.station.span, _MOVE_SDS * self.noise[0])
+        return max(_MIN_MOVE * self.tested.span, _MOVE_SDS * self.noise[0])
 
     @property
     def _dip(self) -> float:
-        return max(_DIP * self.station.span, 3 * self._min_move)
+        return max(_DIP * self.tested.span, 3 * self._min_move)
 
     @property
     def _safe_end(self) -> str:
-        return f"{self.station.input} at its {'highest' if self.outlet else 'lowest'}"
+        return f"{self.tested.input} at its {'highest' if self.outlet else 'lowest'}"
 
     def _command(self, fraction: float) -> float:
-        limits, travel = self.station.limits, fraction * self.station.travel
+        limits, travel = self.tested.limits, fraction * self.tested.travel
         return limits.high - travel if self.outlet else limits.low + travel
 
     def _at(self, fraction: float) -> str:
-        return f"{self.station.input} at {self._command(fraction):.4g}"
+        return f"{self.tested.input} at {self._command(fraction):.4g}"
 
     def _ramp_time(self, fraction: float) -> float:
-        return abs(self._command(fraction) - self.applied[0]) / self.station.limits.rate
+        return abs(self._command(fraction) - self.applied[0]) / self.tested.limits.rate
 
     def _scan(self, fraction: float) -> Script[None]:
         """Apply a command for one scan, and check the levels."""
@@ -115,7 +115,7 @@ class LevelMoves(Experiment):
         yield
         if self._tracing:
             self._trace.append((time, self.applied[0], reading))
-        station, level = self.station, self._level
+        tested, level = self.tested, self._level
         self.lowest, self.highest = min(self.lowest, level), max(self.highest, level)
         self._peak = max(self._peak, level)
         if level > max(self._too_high, self.lowest + self._dip):
@@ -126,7 +126,7 @@ class LevelMoves(Experiment):
                 "--top."
             )
             raise Aborted(
-                f"{station.output} reached {level:.4g}, too near {station.ceiling:g}. {cure}"
+                f"{tested.output} reached {level:.4g}, too near {tested.ceiling:g}. {cure}"
             )
 
     def _upper_allows(self) -> float:
@@ -162,7 +162,7 @@ class LevelMoves(Experiment):
         The level must start to move within `timeout` seconds. It has stalled when its rate is far
         below the peak; or, if `patient`, far below the last stride's, which suits a widening tank.
         """
-        station, move, min_move = self.station, Move(self.time, self._level), self._min_move
+        tested, move, min_move = self.tested, Move(self.time, self._level), self._min_move
         sign, ramp = math.copysign(1.0, target - self._level), self._ramp_time(fraction)
         marked_at = self.time
         mark = self._level
@@ -180,7 +180,7 @@ class LevelMoves(Experiment):
                 move.rate = travelled / (self.time - marked_at)
                 move.peak_rate = max(move.peak_rate, move.rate)
                 move.dead_time = max(move.first_seen - min_move / move.peak_rate, self.period)
-                stride = min(move.distance, max(_STRIDE * station.span, 2 * min_move))
+                stride = min(move.distance, max(_STRIDE * tested.span, 2 * min_move))
                 mark, marked_at = level, self.time
                 expected = stride / (move.rate if patient else move.peak_rate)
                 deadline = self.time + STALL_RATIO * expected + self._filter_time
@@ -194,12 +194,12 @@ class LevelMoves(Experiment):
 
     def _drain(self, depth: float = math.inf) -> Script[Move]:
         """Drain by `depth`, or to the bottom. A level that does not fall ends the test."""
-        station, timeout = self.station, DRAIN_TIMEOUT * self.time_scale
+        tested, timeout = self.tested, DRAIN_TIMEOUT * self.time_scale
         self.stage = "draining"
         target = min(max(self._level - depth, self.bottom), self._level - self._min_move)
         first = None
         while True:
-            empty = self.lowest + _NEARLY_EMPTY * station.span + self._min_move
+            empty = self.lowest + _NEARLY_EMPTY * tested.span + self._min_move
             fall = yield from self._move(0.0, target, timeout, patient=not self.outlet)
             first = first or fall
             # Against a feed, a valve at the outlet comes to rest well above the bottom.
@@ -210,6 +210,6 @@ class LevelMoves(Experiment):
             if not fall.distance:
                 cause = "the feed has grown" if self.outlet else "the outlet is shut"
                 raise Aborted(
-                    f"{station.output} has stayed at {self._level:.4g} for {timeout:.3g} s with "
+                    f"{tested.output} has stayed at {self._level:.4g} for {timeout:.3g} s with "
                     f"{self._safe_end}. The sensor is stuck, or {cause}."
                 )

@@ -26,7 +26,7 @@ class AdaptiveRelay(Approach):
 
     def cycle(self, enough: Callable[[int], bool]) -> Script[None]:
         """Switch the output about `bias` until `enough(switches)`, asked at each switch."""
-        station, limits, centre = self.station, self.station.limits, self.setpoint
+        tested, limits, centre = self.tested, self.tested.limits, self.setpoint
         hysteresis = max(CLEAR_SDS * self.noise[0], self.swing / 5)
         heading = 1.0 if self.smooth[0] < centre else -1.0
         size = earlier_size = self.relay_size(
@@ -49,8 +49,8 @@ class AdaptiveRelay(Approach):
                         pushes, pushed = pushes + 1, self.time
                         if pushes > _MAX_PUSHES:
                             raise Aborted(
-                                f"{station.output} stays on one side of {centre:.4g}, with "
-                                f"{station.input} at {self.wanted[0]:.4g}. Check the actuator, and "
+                                f"{tested.output} stays on one side of {centre:.4g}, with "
+                                f"{tested.input} at {self.wanted[0]:.4g}. Check the actuator, and "
                                 "test again when the load is steady."
                             )
                         self.bias = limits.clip(self.bias + self.sign * heading * size / 2)
@@ -78,6 +78,6 @@ class AdaptiveRelay(Approach):
         self.swing = max(share * self._peak, LEAST_SWING_SDS * self.noise[0])
 
     def relay_size(self, wanted: float) -> float:
-        limits = self.station.limits
+        limits = self.tested.limits
         room = min(self.bias - limits.low, limits.high - self.bias)
         return min(wanted, self._largest_step, max(0.75 * room, self._largest_step / 4))

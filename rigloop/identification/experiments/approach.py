@@ -13,8 +13,8 @@ from rigloop.identification.experiments.experiment import (
     NOISE_SCANS,
     Aborted,
     Experiment,
+    LoopUnderTest,
     Script,
-    Station,
 )
 
 # The measurement should swing by the lesser of these. Headroom is from the setpoint to a trip.
@@ -52,21 +52,21 @@ class Approach(Experiment):
 
     def __init__(
         self,
-        station: Station,
+        tested: LoopUnderTest,
         setpoint: float | None,
         sensor_span: float,
         size: float | None = None,
     ) -> None:
-        super().__init__([station])
-        self.station, self._sensor_span, self._size = station, sensor_span, size
+        super().__init__([tested])
+        self.tested, self._sensor_span, self._size = tested, sensor_span, size
         self._has_setpoint = setpoint is not None
-        self._aim_at((station.floor + station.ceiling) / 2 if setpoint is None else setpoint)
+        self._aim_at((tested.floor + tested.ceiling) / 2 if setpoint is None else setpoint)
         self.sign = 0.0  # of the plant's gain
         self.bias = math.nan  # the output that holds the setpoint
-        self.response_time = station.time_scale
+        self.response_time = tested.time_scale
         self.began_at_rest = False
         self._starts_there = False  # at rest, near the setpoint
-        self._largest_step = station.travel * (size or _LARGEST_RELAY)
+        self._largest_step = tested.travel * (size or _LARGEST_RELAY)
         self._gain = 0.0  # the change of the extrapolated measurement for a unit move
         self._least_gain = 0.0  # the change of the measurement itself, in the probe
         self._prompt_share = 1.0  # the part of `_gain` that shows within a response time
@@ -74,11 +74,11 @@ class Approach(Experiment):
         self._band = (-math.inf, math.inf)
 
     def _aim_at(self, setpoint: float) -> None:
-        station, span = self.station, self._sensor_span
+        tested, span = self.tested, self._sensor_span
         self.setpoint = setpoint
-        self.headroom = min(setpoint - station.floor, station.ceiling - setpoint)
+        self.headroom = min(setpoint - tested.floor, tested.ceiling - setpoint)
         self.swing = min(_SWING_OF_HEADROOM * self.headroom, _SWING_OF_RANGE * span)
-        self.step = station.travel * (self._size or max(0.8 * self.swing / span, 0.005))
+        self.step = tested.travel * (self._size or max(0.8 * self.swing / span, 0.005))
 
     def script(self) -> Script[None]:
         yield from self.reach_setpoint()
@@ -86,7 +86,7 @@ class Approach(Experiment):
     def scan(self) -> Script[None]:
         """Wait one scan. Aborts if the measurement is about to trip."""
         yield
-        station, value = self.station, self.smooth[0]
+        tested, value = self.tested, self.smooth[0]
         self._trend.add(self.time, value)
         low, high = self._band
         coming = value
@@ -96,8 +96,8 @@ class Approach(Experiment):
             coming += min(slopes, key=abs) * 2 * window
         if not (low <= value <= high and low <= coming <= high):
             raise Aborted(
-                f"{station.output} reached {value:.4g}, too near the end of {station.floor:g} to "
-                f"{station.ceiling:g}. Test when the load is steady, with a smaller --size, or at "
+                f"{tested.output} reached {value:.4g}, too near the end of {tested.floor:g} to "
+                f"{tested.ceiling:g}. Test when the load is steady, with a smaller --size, or at "
                 "a setpoint further from that end."
             )
 
@@ -116,7 +116,7 @@ class Approach(Experiment):
     def _probe_and_steer(self) -> Script[None]:
         drift = yield from self._rest()
         start, output = self._trend.line(NOISE_SCANS * self.period)[0], self.wanted[0]
-        self.began_at_rest = not (drift or self.sign or self.station.start is not None)
+        self.began_at_rest = not (drift or self.sign or self.tested.start is not None)
         self._starts_there = not drift and abs(start - self.setpoint) < self.swing
         self.fit_from = self.time - NOISE_SCANS * self.period
         yield from self._probe(start, drift)
@@ -126,9 +126,9 @@ class Approach(Experiment):
             yield from self._steer()
 
     def _guard_from_here(self) -> None:
-        station, value, margin = self.station, self.smooth[0], _MARGIN * self.station.span
-        low = self.setpoint - _ABORT_AT * (self.setpoint - station.floor)
-        high = self.setpoint + _ABORT_AT * (station.ceiling - self.setpoint)
+        tested, value, margin = self.tested, self.smooth[0], _MARGIN * self.tested.span
+        low = self.setpoint - _ABORT_AT * (self.setpoint - tested.floor)
+        high = self.setpoint + _ABORT_AT * (tested.ceiling - self.setpoint)
         self._band = min(low, value - margin), max(high, value + margin)
 
     def _time_left(self, slope: float) -> float:
@@ -137,10 +137,10 @@ class Approach(Experiment):
 
     def _rest(self) -> Script[float]:
         """Hold the output until the measurement is still, or drifts evenly. Returns that drift."""
-        station = self.station
+        tested = self.tested
         self.stage = "waiting for a steady start"
-        if station.start is not None and not self.sign:
-            self.wanted[0] = station.limits.clip(station.start)
+        if tested.start is not None and not self.sign:
+            self.wanted[0] = tested.limits.clip(tested.start)
         least = self.time_scale if self.wanted[0] != self.applied[0] else 0.0
         rows, due = [], NOISE_SCANS
         while True:
@@ -166,8 +166,8 @@ class Approach(Experiment):
             self._stay_here()
         if LEAST_SWING_SDS * self.noise[0] > self.headroom / 2:
             raise Aborted(
-                f"the noise of {station.output}, {self.noise[0]:.2g} rms, leaves no room to test "
-                f"between the setpoint and the end of {station.floor:g} to {station.ceiling:g}. "
+                f"the noise of {tested.output}, {self.noise[0]:.2g} rms, leaves no room to test "
+                f"between the setpoint and the end of {tested.floor:g} to {tested.ceiling:g}. "
                 "Move the setpoint away from that end, or check the sensor."
             )
         self.swing = max(self.swing, LEAST_SWING_SDS * self.noise[0])
@@ -178,9 +178,9 @@ class Approach(Experiment):
         return float(4 * self.noise[0] / scans**1.5 / self.period)
 
     def _stay_here(self) -> None:
-        if self._room() > (1 - _AT_LIMIT) * self.station.travel:
+        if self._room() > (1 - _AT_LIMIT) * self.tested.travel:
             raise Aborted(
-                f"the loop has no setpoint, and {self.station.input} is at its limit, so there is "
+                f"the loop has no setpoint, and {self.tested.input} is at its limit, so there is "
                 "nowhere to test. Give the loop a setpoint."
             )
         self._aim_at(self.smooth[0])
@@ -188,7 +188,7 @@ class Approach(Experiment):
 
     def _room(self) -> float:
         """From the output to its further limit."""
-        limits = self.station.limits
+        limits = self.tested.limits
         return max(limits.high - self.wanted[0], self.wanted[0] - limits.low)
 
     def _probe(self, start: float, drift: float) -> Script[None]:
@@ -196,11 +196,11 @@ class Approach(Experiment):
 
         A drift may die away by itself, so only its speeding up or its reversal is a response.
         """
-        station, rest, room = self.station, self.wanted[0], self._room()
-        direction = 1.0 if station.limits.high - rest == room else -1.0
-        cold = room > (1 - _AT_LIMIT) * station.travel
+        tested, rest, room = self.tested, self.wanted[0], self._room()
+        direction = 1.0 if tested.limits.high - rest == room else -1.0
+        cold = room > (1 - _AT_LIMIT) * tested.travel
         # A sensor that has shown nothing may be stuck, so the output does not go all the way.
-        blind = station.travel * (_BLIND_TRAVEL_FROM_COLD if cold else _BLIND_TRAVEL)
+        blind = tested.travel * (_BLIND_TRAVEL_FROM_COLD if cold else _BLIND_TRAVEL)
         clear = max(CLEAR_SDS * self.noise[0], self.swing / 10)
         ample = max(AMPLE_SDS * self.noise[0], 0.4 * self.swing)
         shortest = _FEWEST_SCANS * self.period
@@ -211,7 +211,7 @@ class Approach(Experiment):
         waited, self.progress = 0.0, 0.05
         while True:
             self.wanted[0] = rest + direction * total
-            self.stage = f"finding the direction, with {station.input} at {self.wanted[0]:.4g}"
+            self.stage = f"finding the direction, with {tested.input} at {self.wanted[0]:.4g}"
             yield from self.scan()
             value, held = self.smooth[0], self.time - stepped
             turn = max(turn, value) if drift > 0 else min(turn, value) if drift else start
@@ -236,13 +236,13 @@ class Approach(Experiment):
                 continue
             most = min(room, blind) if delay is None and not drift else room
             if total < most:
-                step = min(total, _LARGEST_PROBE_STEP * station.travel, most - total)
+                step = min(total, _LARGEST_PROBE_STEP * tested.travel, most - total)
                 total, stepped, waited, before = total + step, self.time, held, line
             elif held > 3 * max(self.time_scale, patience):
                 if abs(response) > LEAST_SWING_SDS * self.noise[0] and delay is not None:
                     break
                 raise Aborted(
-                    f"{station.output} did not clearly follow {station.input} from {rest:.4g} to "
+                    f"{tested.output} did not clearly follow {tested.input} from {rest:.4g} to "
                     f"{self.wanted[0]:.4g}. Check the actuator and the sensor. Give a --time-scale "
                     f"above {self.time_scale:g} s if the plant is slower."
                 )
@@ -279,14 +279,14 @@ class Approach(Experiment):
 
     def _steer(self) -> Script[None]:
         """Bring the measurement to the setpoint, and set `bias`."""
-        station, limits = self.station, self.station.limits
-        self.stage, self.progress = f"bringing {station.output} to {self.setpoint:.4g}", 0.15
+        tested, limits = self.tested, self.tested.limits
+        self.stage, self.progress = f"bringing {tested.output} to {self.setpoint:.4g}", 0.15
         move, since = self.step, self.time - self.response_time
         for _ in range(_MAX_MOVES):
             value, slope = line = self._line(since)
             error = self.setpoint - value - slope * _HORIZON * self.response_time
             output = self.wanted[0]
-            most = min(max(2 * abs(move), self.step), _LARGEST_RELAY * station.travel)
+            most = min(max(2 * abs(move), self.step), _LARGEST_RELAY * tested.travel)
             wanted = limits.clip(output + min(max(self.sign * error / self._gain, -most), most))
             within_reach = max(self._gain * self._largest_step / 3, CLEAR_SDS * self.noise[0])
             near = min(self.swing, within_reach)
@@ -303,13 +303,13 @@ class Approach(Experiment):
             seen = self.sign * change / move if abs(change) > self.swing / 2 else 0.0
             self._gain = min(max(seen, 0.6 * self._gain, self._least_gain), 3 * self._gain)
         raise Aborted(
-            f"{station.output} did not settle at {self.setpoint:.4g}. Bring it there by hand, and "
+            f"{tested.output} did not settle at {self.setpoint:.4g}. Bring it there by hand, and "
             "test again when the load is steady."
         )
 
     def _wait_at_limit(self) -> Script[None]:
         """Wait until the setpoint is in sight. Aborts if the measurement stops short of it."""
-        station, began, first = self.station, self.time, self.smooth[0]
+        tested, began, first = self.tested, self.time, self.smooth[0]
         while True:
             due = self.time + self.response_time
             while self.time < due:
@@ -321,7 +321,7 @@ class Approach(Experiment):
                 return
             if waited > 3 * self.response_time and slope * waited * remaining < 0.1 * remaining**2:
                 raise _OutOfReach(
-                    f"with {station.input} at its limit of {self.wanted[0]:.4g}, {station.output} "
+                    f"with {tested.input} at its limit of {self.wanted[0]:.4g}, {tested.output} "
                     f"is at {value:.4g}, and does not reach the setpoint of {self.setpoint:.4g}. "
                     "Choose a setpoint that the plant can reach."
                 )

@@ -27,7 +27,7 @@ class Aborted(Exception):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Station:
+class LoopUnderTest:
     """One loop as an experiment sees it: a plant input to move, and a plant output to watch.
 
     `floor` and `ceiling` are the output's trips, or the ends of its range. `time_scale`, in
@@ -80,24 +80,24 @@ class Experiment:
     time_scales_per_test = 300
     tests_planned = 1
 
-    def __init__(self, stations: Sequence[Station]) -> None:
-        self.stations = stations
-        self.period = min(station.period for station in stations)
-        self.time_scale = max(station.time_scale for station in stations)
+    def __init__(self, loops: Sequence[LoopUnderTest]) -> None:
+        self.loops = loops
+        self.period = min(tested.period for tested in loops)
+        self.time_scale = max(tested.time_scale for tested in loops)
         self.time = self.dt = 0.0
         self.readings: Sequence[float] = ()
         self.smooth: list[float] = []
         self.applied: Sequence[float] = ()
         self.wanted: list[float] = []
-        self.noise = [0.0] * len(stations)  # standard deviations
+        self.noise = [0.0] * len(loops)  # standard deviations
         self.stage = "waiting for the first readings"
         self.progress = 0.0
         self.warnings: list[str] = []
         self.fit_from = 0.0  # the fit ignores the log before this time
         self.at_operating_point = self.finished = False
         self._recent: deque[Sequence[float]] = deque(maxlen=SMOOTHING_SCANS)
-        self._repeats = [0] * len(stations)
-        self._max_repeats = [math.inf] * len(stations)
+        self._repeats = [0] * len(loops)
+        self._max_repeats = [math.inf] * len(loops)
         self._script = self.script()
 
     @property
@@ -126,7 +126,7 @@ class Experiment:
             self.finished, self.progress = True, 1.0
 
     def include(self, part: "Experiment", *, up_to: float) -> Script[None]:
-        """Run another experiment on the same stations to its end. `up_to` is the progress then."""
+        """Run another experiment on the same loops to its end. `up_to` is the progress then."""
         before = self.progress
         while True:
             part.update(self.time, self.readings, self.applied)
@@ -151,22 +151,22 @@ class Experiment:
         """Set `noise` from evenly spaced readings of all outputs, taken with constant inputs."""
         columns = list(zip(*rows[-_MAX_NOISE_SCANS:], strict=True))
         self.noise = [
-            max(sd_about_trend(column), station.resolution / 2, 1e-6 * station.span)
-            for column, station in zip(columns, self.stations, strict=True)
+            max(sd_about_trend(column), tested.resolution / 2, 1e-6 * tested.span)
+            for column, tested in zip(columns, self.loops, strict=True)
         ]
-        for i, station in enumerate(self.stations):
+        for i, tested in enumerate(self.loops):
             runs = [len(list(run)) for _, run in groupby(columns[i])]
-            noisy = self.noise[i] > max(station.resolution, _MIN_LIVE_NOISE * station.span)
+            noisy = self.noise[i] > max(tested.resolution, _MIN_LIVE_NOISE * tested.span)
             if noisy and len(runs) > NOISE_SCANS / 2:
                 self._max_repeats[i] = max(NOISE_SCANS, 10 * max(runs))
 
     def _check_for_freezing(self, readings: Sequence[float]) -> None:
         for i, (old, new) in enumerate(zip(self.readings, readings, strict=False)):
-            station = self.stations[i]
-            in_range = station.floor + _MAY_BE_DRY * station.span < new < station.ceiling
+            tested = self.loops[i]
+            in_range = tested.floor + _MAY_BE_DRY * tested.span < new < tested.ceiling
             self._repeats[i] = self._repeats[i] + 1 if new == old and in_range else 0
             if self._repeats[i] > self._max_repeats[i]:
                 raise Aborted(
-                    f"{station.output} has frozen at {new:.4g}, with none of the noise that it "
+                    f"{tested.output} has frozen at {new:.4g}, with none of the noise that it "
                     "had. Check the sensor."
                 )

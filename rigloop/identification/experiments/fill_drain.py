@@ -43,7 +43,7 @@ class FillDrain(Climb):
         top = min(self.top, self.highest)
         if top < self.bottom + _MIN_REACH * self._dip and self.out_of_reach:
             raise Aborted(
-                f"{self.station.output} rises only to {top:.3g} with {self._at(lifting)}, which is "
+                f"{self.tested.output} rises only to {top:.3g} with {self._at(lifting)}, which is "
                 "too little to learn from. Close the outlet a little, or allow a stronger command."
             )
         middle = (top + self.bottom) / 2
@@ -82,7 +82,7 @@ class FillDrain(Climb):
         settling = self._lag + self._filter_time
         seconds = settling + 2 * self._dip / (hold.falling + hold.rising)
         # A sensor that sticks may let one trial and a half go unseen, and their dead time.
-        if not rise.arrived or middle + 2 * (settling + seconds) * rise.rate > self.station.ceiling:
+        if not rise.arrived or middle + 2 * (settling + seconds) * rise.rate > self.tested.ceiling:
             yield from self._drain(self._dip)
             return _Bracket(lifting / 2, lifting, 0.0, 0.0)
         for _ in range(_BISECTIONS):
@@ -113,6 +113,6 @@ class FillDrain(Climb):
         room = min(top - self._level, 2 * (self._level - self.bottom))
         count = int(min(room / max(fastest, 1e-30), self.time_scale) / self.period)
         if count >= _MIN_SCANS_TO_RAMP:
-            self.stage = f"ramping {self.station.input}"
+            self.stage = f"ramping {self.tested.input}"
             up = [hold.low - extra + (width + 2 * extra) * k / count for k in range(count)]
             yield from self._follow([*reversed(up), *up])

@@ -8,7 +8,7 @@ from itertools import permutations, product
 from rigloop.control.pid import PID
 from rigloop.identification.experiments._relay import Cycle, Relay
 from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
-from rigloop.identification.experiments.experiment import Aborted, Excerpt, Script, Station
+from rigloop.identification.experiments.experiment import Aborted, Excerpt, LoopUnderTest, Script
 from rigloop.identification.experiments.operating_point import (
     DEFAULT_SIZE,
     REVERSE_AT,
@@ -57,8 +57,10 @@ class _RelayExperiment(OperatingPointExperiment):
     name = "relay"
     time_scales_per_test = 200
 
-    def __init__(self, stations: Sequence[Station], size: float, hysteresis: float | None) -> None:
-        super().__init__(stations, size)
+    def __init__(
+        self, loops: Sequence[LoopUnderTest], size: float, hysteresis: float | None
+    ) -> None:
+        super().__init__(loops, size)
         self._hysteresis = hysteresis
         self._tests_begun = 0
         self._pushes_left = 0
@@ -73,24 +75,24 @@ class _RelayExperiment(OperatingPointExperiment):
         self._filtered = [
             new + (old - new) * math.exp(-self.dt / s.filter_time) if s.filter_time else new
             for s, old, new in zip(
-                self.stations, self._filtered or self.readings, self.readings, strict=True
+                self.loops, self._filtered or self.readings, self.readings, strict=True
             )
         ]
         for (i, j), pid in self._holding_loops.items():
             self.wanted[j] = pid.update(self.rest_outputs[i], self._filtered[i], self.dt)
 
     def _is_at_a_limit(self, j: int, value: float) -> bool:
-        limits = self.stations[j].limits
+        limits = self.loops[j].limits
         return min(value - limits.low, limits.high - value) < _LEAST_ROOM * self.sizes[j]
 
     def _others(self, index: int) -> list[int]:
-        return [k for k in range(len(self.stations)) if k != index]
+        return [k for k in range(len(self.loops)) if k != index]
 
     def _peak_headroom_used(self) -> float:
-        return max(abs(self.headroom_used(k)) for k in range(len(self.stations)))
+        return max(abs(self.headroom_used(k)) for k in range(len(self.loops)))
 
     def _path(self, i: int, j: int) -> str:
-        return f"{self.stations[j].input} to {self.stations[i].output}"
+        return f"{self.loops[j].input} to {self.loops[i].output}"
 
     def _test(
         self, i: int, j: int, *, delay: float = 0.0, held: bool = False
@@ -113,17 +115,17 @@ class _RelayExperiment(OperatingPointExperiment):
 
     def _probe(self, i: int, j: int) -> Script[float]:
         """Step input j once. Returns the relay's step with the sign of the gain, or 0 for none."""
-        station, rest, size = self.stations[j], self.rest_inputs[j], self.sizes[j]
+        tested, rest, size = self.loops[j], self.rest_inputs[j], self.sizes[j]
         if self._is_at_a_limit(j, rest):
             raise Aborted(
-                f"{station.input} is at its limit of {rest:.4g}, so it has no room to switch both "
-                f"ways. Choose where to test, as in --at {station.input}="
-                f"{station.limits.low + station.travel / 2:.3g}; or give a single loop a setpoint."
+                f"{tested.input} is at its limit of {rest:.4g}, so it has no room to switch both "
+                f"ways. Choose where to test, as in --at {tested.input}="
+                f"{tested.limits.low + tested.travel / 2:.3g}; or give a single loop a setpoint."
             )
-        step = size if rest + size <= station.limits.high else -size
+        step = size if rest + size <= tested.limits.high else -size
         before, noise = self.smooth[i], self.noise[i]
-        far = max(_PROBE_MOVE * self.stations[i].span, _PROBE_SDS * noise)
-        self.wanted[j] = station.limits.clip(rest + step)
+        far = max(_PROBE_MOVE * self.loops[i].span, _PROBE_SDS * noise)
+        self.wanted[j] = tested.limits.clip(rest + step)
 
         def far_enough() -> bool:
             return abs(self.smooth[i] - before) > far or self._peak_headroom_used() > REVERSE_AT
@@ -139,11 +141,11 @@ class _RelayExperiment(OperatingPointExperiment):
     def _hysteresis_of(self, i: int) -> float:
         if self._hysteresis is not None:
             return self._hysteresis
-        station = self.stations[i]
+        tested = self.loops[i]
         # A first-order filter with this pole scales white noise by sqrt((1 - p) / (1 + p)).
-        pole = math.exp(-station.period / station.filter_time) if station.filter_time else 0.0
+        pole = math.exp(-tested.period / tested.filter_time) if tested.filter_time else 0.0
         noise = self.noise[i] * math.sqrt((1 - pole) / (1 + pole))
-        return max(_HYSTERESIS_SDS * noise, _MIN_HYSTERESIS * station.span)
+        return max(_HYSTERESIS_SDS * noise, _MIN_HYSTERESIS * tested.span)
 
     def _oscillate(
         self, i: int, j: int, step: float, delay: float, probe_time: float, title: str
@@ -152,7 +154,7 @@ class _RelayExperiment(OperatingPointExperiment):
             centre=self.rest_outputs[i],
             bias=self.rest_inputs[j],
             step=step,
-            limits=self.stations[j].limits,
+            limits=self.loops[j].limits,
             hysteresis=self._hysteresis_of(i),
             delay=delay,
         )
@@ -174,7 +176,7 @@ class _RelayExperiment(OperatingPointExperiment):
                 relay.push(self.time)
             if self.time - relay.switched_at > _LONGEST_HALF_CYCLE * waited:
                 raise Aborted(
-                    f"the test of {title} does not oscillate: {self.stations[i].output} stays on "
+                    f"the test of {title} does not oscillate: {self.loops[i].output} stays on "
                     f"one side of {relay.centre:.4g}. Check the sensor and the actuator, or give a "
                     "larger --size."
                 )
@@ -243,15 +245,15 @@ class _RelayExperiment(OperatingPointExperiment):
                 _TIGHT_GAIN * test.ku / detuning,
                 _TIGHT_TI * test.period * detuning,
                 period=self.period,
-                limits=self.stations[input].limits,
+                limits=self.loops[input].limits,
             )
             pid.reset(self.rest_outputs[output], self.smooth[output], self.applied[input])
 
 
 class RelayTest(_RelayExperiment):
-    """Station `input`'s input against station `output`'s output.
+    """Loop `input`'s input against loop `output`'s output.
 
-    With `held`, the other stations' outputs are kept at the operating point by PI control. With
+    With `held`, the other loops' outputs are kept at the operating point by PI control. With
     no `delay` given, some is added only if the plant has too little lag to set a cycle itself.
     An input that starts at its limit has no room to switch, so `approach` first takes the loop to
     its setpoint.
@@ -259,7 +261,7 @@ class RelayTest(_RelayExperiment):
 
     def __init__(
         self,
-        stations: Sequence[Station],
+        loops: Sequence[LoopUnderTest],
         *,
         output: int = 0,
         input: int = 0,
@@ -269,10 +271,10 @@ class RelayTest(_RelayExperiment):
         held: bool = False,
         approach: AdaptiveRelay | None = None,
     ) -> None:
-        super().__init__(stations, size, hysteresis)
+        super().__init__(loops, size, hysteresis)
         self.output, self.input, self.delay = output, input, delay
-        self.held = held and len(stations) > 1
-        self.tests_planned = 1 + self.held * (len(stations) - 1) ** 2
+        self.held = held and len(loops) > 1
+        self.tests_planned = 1 + self.held * (len(loops) - 1) ** 2
         self.oscillation: Oscillation | None = None
         self._approach, self._sign = approach, 0.0
 
@@ -281,7 +283,7 @@ class RelayTest(_RelayExperiment):
         return {"": self.oscillation.excerpt if self.oscillation else whole_path}
 
     def script(self) -> Script[None]:
-        i, j, indices = self.output, self.input, range(len(self.stations))
+        i, j, indices = self.output, self.input, range(len(self.loops))
         if self._approach and self._is_at_a_limit(j, self.applied[j]):
             yield from self._start_at_the_setpoint(self._approach)
         else:
@@ -297,7 +299,7 @@ class RelayTest(_RelayExperiment):
         self._warn_if_too_fast(test)
         if not self.oscillation:
             raise Aborted(
-                f"{self.stations[i].output} did not clearly follow {self.stations[j].input}. Check "
+                f"{self.loops[i].output} did not clearly follow {self.loops[j].input}. Check "
                 "the actuator and the sensor. Give a larger --size if noise or a dead zone hides "
                 f"the response, or a --time-scale above {self.time_scale:g} if it is slower."
             )
@@ -331,15 +333,15 @@ class RelaySet(_RelayExperiment):
 
     def __init__(
         self,
-        stations: Sequence[Station],
+        loops: Sequence[LoopUnderTest],
         *,
         size: float = DEFAULT_SIZE,
         hysteresis: float | None = None,
         delay: float | None = None,
     ) -> None:
-        super().__init__(stations, size, hysteresis)
+        super().__init__(loops, size, hysteresis)
         self.delay = delay
-        self.tests_planned = 3 * len(stations) ** 2
+        self.tests_planned = 3 * len(loops) ** 2
         self.oscillations: dict[tuple[bool, int, int], Oscillation] = {}  # by held, output, input
         self.uncoupled: set[tuple[int, int]] = set()
         self.open_part = Excerpt(0.0)  # with every loop open
@@ -351,19 +353,15 @@ class RelaySet(_RelayExperiment):
         }
 
     def script(self) -> Script[None]:
-        indices = range(len(self.stations))
+        indices = range(len(self.loops))
         yield from self.reach_operating_point(indices)
         self.open_part = Excerpt(self.fit_from)
         yield from self._test_undelayed(indices, indices)
-        for k, station in enumerate(self.stations):
+        for k, tested in enumerate(self.loops):
             if not any(self._undelayed[k, j] for j in indices):
-                raise Aborted(
-                    f"no input moves {station.output}. Check it, or give a larger --size."
-                )
+                raise Aborted(f"no input moves {tested.output}. Check it, or give a larger --size.")
             if not any(self._undelayed[i, k] for i in indices):
-                raise Aborted(
-                    f"{station.input} moves no output. Check it, or give a larger --size."
-                )
+                raise Aborted(f"{tested.input} moves no output. Check it, or give a larger --size.")
         if self.delay is None:
             longest = max(test.period for test in self._undelayed.values() if test)
             self.delay = self._delay_for(longest)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rigloop.identification.experiments._steady_slope import SteadySlope
-from rigloop.identification.experiments.experiment import Aborted, Excerpt, Script, Station
+from rigloop.identification.experiments.experiment import Aborted, Excerpt, LoopUnderTest, Script
 from rigloop.identification.experiments.operating_point import (
     DEFAULT_SIZE,
     REVERSE_AT,
@@ -30,11 +30,11 @@ class StepTest(OperatingPointExperiment):
 
     name = "steps"
 
-    def __init__(self, stations: Sequence[Station], *, size: float = DEFAULT_SIZE) -> None:
-        super().__init__(stations, size)
-        self.tests_planned = len(stations)
-        self._responded = [False] * len(stations)
-        self._steady: SteadySlope = self.detector([station.span for station in stations], 0.0, 0.0)
+    def __init__(self, loops: Sequence[LoopUnderTest], *, size: float = DEFAULT_SIZE) -> None:
+        super().__init__(loops, size)
+        self.tests_planned = len(loops)
+        self._responded = [False] * len(loops)
+        self._steady: SteadySlope = self.detector([tested.span for tested in loops], 0.0, 0.0)
 
     def excerpts(self) -> dict[str, Excerpt]:
         return {"": Excerpt(self.fit_from)} if self.at_operating_point else {}
@@ -46,20 +46,20 @@ class StepTest(OperatingPointExperiment):
         return self._steady
 
     def script(self) -> Script[None]:
-        yield from self.reach_operating_point(range(len(self.stations)))
-        for j in range(len(self.stations)):
+        yield from self.reach_operating_point(range(len(self.loops)))
+        for j in range(len(self.loops)):
             yield from self._step(j)
-        for station, responded in zip(self.stations, self._responded, strict=True):
+        for tested, responded in zip(self.loops, self._responded, strict=True):
             if not responded:
-                self.warn(f"{station.output} never clearly moved. Check its sensor.")
+                self.warn(f"{tested.output} never clearly moved. Check its sensor.")
 
     def _step(self, j: int) -> Script[None]:
-        station, rest, size = self.stations[j], self.rest_inputs[j], self.sizes[j]
-        direction = 1 if rest + size <= station.limits.high else -1
+        tested, rest, size = self.loops[j], self.rest_inputs[j], self.sizes[j]
+        direction = 1 if rest + size <= tested.limits.high else -1
         settled, outside, drifts = 0, None, self._steady.slopes
         for _ in range(_MAX_MOVES):
-            self.progress = (j + settled / 3) / len(self.stations)
-            value = station.limits.clip(rest + direction * size)
+            self.progress = (j + settled / 3) / len(self.loops)
+            value = tested.limits.clip(rest + direction * size)
             outside = yield from self._hold(j, value, reversing=outside is not None)
             if value != rest and (changes := self._changes_of_slope(drifts)).any():
                 yield from self._level_off(j, changes / (value - rest), drifts)
@@ -73,18 +73,18 @@ class StepTest(OperatingPointExperiment):
                 break
         if not settled:
             self.warn(
-                f"Each step of {station.input} was cut short, to keep the outputs in range. The "
+                f"Each step of {tested.input} was cut short, to keep the outputs in range. The "
                 "plant may integrate; if not, give a smaller --size."
             )
-        self.progress = (j + 2 / 3) / len(self.stations)
+        self.progress = (j + 2 / 3) / len(self.loops)
         if outside is not None:  # an integrating output does not come back by itself
             side = self.headroom_used(outside)
-            self.wanted[j] = station.limits.clip(rest + direction * 4 * size)
-            self.stage = f"bringing {self.stations[outside].output} back"
+            self.wanted[j] = tested.limits.clip(rest + direction * 4 * size)
+            self.stage = f"bringing {self.loops[outside].output} back"
             steady = self.steady_state()
             yield from self.settle(steady, lambda: side * self.headroom_used(outside) <= 0)
         if self.wanted[j] != rest:
-            self.wanted[j], self.stage = rest, f"{station.input} back to {rest:.4g}"
+            self.wanted[j], self.stage = rest, f"{tested.input} back to {rest:.4g}"
             yield from self.settle(self.steady_state(timeout=2.0))
 
     def _changes_of_slope(self, drifts: Floats) -> Floats:
@@ -93,29 +93,29 @@ class StepTest(OperatingPointExperiment):
 
     def _level_off(self, j: int, gains: Floats, drifts: Floats) -> Script[None]:
         """Ramp the output that input j moves most back to its start, and balance it there."""
-        station, spans = self.stations[j], [station.span for station in self.stations]
+        tested, spans = self.loops[j], [tested.span for tested in self.loops]
         i = int(np.argmax(abs(gains) / spans))
         self.warn(
-            f"{self.stations[i].output} may integrate: it ramped after a step of {station.input}, "
+            f"{self.loops[i].output} may integrate: it ramped after a step of {tested.input}, "
             "so it was brought back, and not left to settle."
         )
-        balance = station.limits.clip(self.rest_inputs[j] - float(drifts[i] / gains[i]))
+        balance = tested.limits.clip(self.rest_inputs[j] - float(drifts[i] / gains[i]))
         side = self.headroom_used(i)
         back = -math.copysign(self.sizes[j], side * gains[i])
-        self.wanted[j] = station.limits.clip(balance + back)
-        self.progress = (j + 1 / 2) / len(self.stations)
-        self.stage = f"bringing {self.stations[i].output} back"
+        self.wanted[j] = tested.limits.clip(balance + back)
+        self.progress = (j + 1 / 2) / len(self.loops)
+        self.stage = f"bringing {self.loops[i].output} back"
         while self.wanted[j] != balance and side * self.headroom_used(i) > 0:
             yield from self.scan()
         self.wanted[j] = self.rest_inputs[j] = balance
-        self.stage = f"{station.input} at {balance:.4g}, which holds {self.stations[i].output}"
+        self.stage = f"{tested.input} at {balance:.4g}, which holds {self.loops[i].output}"
         yield from self.settle(self.steady_state(timeout=2.0))
 
     def _hold(self, j: int, value: float, *, reversing: bool) -> Script[int | None]:
         """Hold input j until steady state. If an output leaves its band first, return its index."""
-        station, outputs = self.stations[j], range(len(self.stations))
+        tested, outputs = self.loops[j], range(len(self.loops))
         moves = value != self.wanted[j]
-        self.wanted[j], self.stage = value, f"{station.input} at {value:.4g}"
+        self.wanted[j], self.stage = value, f"{tested.input} at {value:.4g}"
         start, began = self.time, [self.headroom_used(i) for i in outputs]
         limits = [_allowed_band(used, reversing) for used in began]
         onsets: dict[int, float] = {}
@@ -145,7 +145,7 @@ class StepTest(OperatingPointExperiment):
             self._responded[i] |= bool(moved[i])
         if moves and not moved.any():
             raise Aborted(
-                f"no output clearly moved with {station.input} at {value:.4g}. Check the actuator "
+                f"no output clearly moved with {tested.input} at {value:.4g}. Check the actuator "
                 "and the sensors. Give a larger --size if noise or a dead zone hides the "
                 f"response, or a --time-scale above {self.time_scale:g} if it is slower."
             )

@@ -58,8 +58,8 @@ class InServiceRun(ExperimentRun[Autotune]):
         self._start_clock()
         loop.start_experiment(partial(self._output, 0), resume=True)
 
-    def _output(self, station: int, _measurement: float, _dt: float) -> float:
-        return self._return_to if self.ended else super()._output(station, _measurement, _dt)
+    def _output(self, tested: int, _measurement: float, _dt: float) -> float:
+        return self._return_to if self.ended else super()._output(tested, _measurement, _dt)
 
     def _interruption(self) -> str | None:
         loop = self._loop

@@ -7,7 +7,7 @@ from typing import Any
 
 from rigloop._errors import RigloopError
 from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
-from rigloop.identification.experiments.experiment import Aborted, Excerpt, Script, Station
+from rigloop.identification.experiments.experiment import Aborted, Excerpt, LoopUnderTest, Script
 from rigloop.runtime.autotune.trial import Proposal, Trial, TrialLaw
 
 # Relay switches in the first test, and in the one repeat that follows a failure.
@@ -35,13 +35,13 @@ class PidAutotune(AdaptiveRelay):
 
     def __init__(
         self,
-        station: Station,
+        tested: LoopUnderTest,
         setpoint: float | None,
         sensor_span: float,
         size: float | None,
         goal: Goal,
     ) -> None:
-        super().__init__(station, setpoint, sensor_span, size)
+        super().__init__(tested, setpoint, sensor_span, size)
         self.goal = goal
         self.result: dict[str, Any] = {}
         self._fitted: Excerpt | None = None
@@ -60,7 +60,7 @@ class PidAutotune(AdaptiveRelay):
                     raise Aborted(str(refusal)) from None
                 reason = str(refusal).partition(". ")[0].rstrip(".")
                 self.warn(f"The test was repeated, because at first {reason}.")
-                if not self.station.cycle:  # a smaller response would be lost in the ripple
+                if not self.tested.cycle:  # a smaller response would be lost in the ripple
                     self.shrink_the_relay()
             except ChildProcessError as error:
                 raise Aborted(str(error)) from None
@@ -83,7 +83,7 @@ class PidAutotune(AdaptiveRelay):
                     "design_pid",
                     part=self._fitted,
                     began_at_rest=self.began_at_rest and not repeat,
-                    station=self.station,
+                    tested=self.tested,
                     noise=self.noise[0],
                     goal=self.goal,
                     last_try=repeat,
@@ -97,11 +97,11 @@ class PidAutotune(AdaptiveRelay):
         return job.result()
 
     def _try(self, design: Proposal) -> Script[None]:
-        station, progress = self.station, self.progress
+        tested, progress = self.tested, self.progress
         assert self._fitted
         self.stage = "trying the new settings on a load step"
         size = min(self.relay_size(self.swing / design.load_peak), self.step)
-        rises = self.bias < (station.limits.low + station.limits.high) / 2
+        rises = self.bias < (tested.limits.low + tested.limits.high) / 2
         trial = Trial(
             settings=design.settings,
             setpoint=self.setpoint,
@@ -110,7 +110,7 @@ class PidAutotune(AdaptiveRelay):
             start=self.time,
             duration=min(design.load_time, _LONGEST_TRIAL * (self._fitted.end - self.fit_from)),
         )
-        law, verdict, report = TrialLaw(trial, station), None, None
+        law, verdict, report = TrialLaw(trial, tested), None, None
         while not (report and report.done()):
             self.wanted[0] = law.update(self.readings[0], self.applied[0], self.dt)
             yield from self.scan()
@@ -129,6 +129,6 @@ class PidAutotune(AdaptiveRelay):
         error = abs(self.smooth[0] - self.setpoint)
         if error > 2 * (predicted_peak + self.swing):
             raise RigloopError(
-                f"the new settings let {self.station.output} stray by {error:.3g}, where "
+                f"the new settings let {self.tested.output} stray by {error:.3g}, where "
                 f"{predicted_peak:.3g} was predicted. Test again when the load is steady."
             )

@@ -11,7 +11,7 @@ from rigloop.runtime.autotune.pid_autotune import Goal, PidAutotune
 from rigloop.runtime.autotune.request import Request
 from rigloop.runtime.autotune.tank_autotune import TankAutotune
 from rigloop.runtime.autotune.worker import Jobs
-from rigloop.runtime.experiments.plans import Choices, first_setpoint, one_station, sensor_span
+from rigloop.runtime.experiments.plans import Choices, first_setpoint, one_loop, sensor_span
 from rigloop.runtime.experiments.run import ExperimentRun
 from rigloop.runtime.experiments.tank_plan import plan_fill_drain
 
@@ -40,8 +40,8 @@ def make_autotune(rig: Rig, name: str, request: Request, *, slider: bool = False
                 "is its settling_time."
             )
         test = plan_fill_drain(rig, choices).experiment
-        station = test.stations[0]
-        low, high = (station.floor + share * station.span for share in (0.2, 0.8))
+        tested = test.loops[0]
+        low, high = (tested.floor + share * tested.span for share in (0.2, 0.8))
         level = (low + high) / 2 if setpoint is None else min(max(setpoint, low), high)
         return TankAutotune(test, level, rig, name)
     if loop.controller and not isinstance(loop.controller, PidSettings):
@@ -52,7 +52,7 @@ def make_autotune(rig: Rig, name: str, request: Request, *, slider: bool = False
     before = loop.controller.model_dump() if loop.controller else None
     goal = Goal(ms=request.ms, pi=request.pi, before=before, slider=slider)
     size = request.size and request.size / 100
-    return PidAutotune(one_station(rig, choices), setpoint, sensor_span(rig, name), size, goal)
+    return PidAutotune(one_loop(rig, choices), setpoint, sensor_span(rig, name), size, goal)
 
 
 def connect(run: ExperimentRun[Autotune], jobs: Jobs) -> None:

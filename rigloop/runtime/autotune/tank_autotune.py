@@ -26,7 +26,7 @@ class TankAutotune(Experiment):
     ask: Ask
 
     def __init__(self, test: FillDrain, setpoint: float, rig: Rig, loop: str) -> None:
-        super().__init__(test.stations)
+        super().__init__(test.loops)
         self.test, self.setpoint = test, setpoint
         self.result: dict[str, Any] = {}
         self.bias = 0.0
@@ -51,22 +51,22 @@ class TankAutotune(Experiment):
 
     def _try(self, proposal: Proposal) -> Script[None]:
         """Settle a step below the setpoint, and step up to it."""
-        station, settings = self.stations[0], changed_controller(self._before, proposal.settings)
+        tested, settings = self.loops[0], changed_controller(self._before, proposal.settings)
         assert settings.response
-        self._signals = {each.output: i for i, each in enumerate(self.stations) if i}
-        self._law = settings.make_law(station.period, station.limits)
+        self._signals = {each.output: i for i, each in enumerate(self.loops) if i}
+        self._law = settings.make_law(tested.period, tested.limits)
         self._level = self.readings[0]
         self._law.reset(self._scan(self._level))
         settling, least = settings.response.settling_time, _STEP_SDS * self.noise[0]
-        step = min(max(_STEP * station.span, least), (self.setpoint - station.floor) / 2)
+        step = min(max(_STEP * tested.span, least), (self.setpoint - tested.floor) / 2)
         while True:
-            self.stage, self.progress = f"bringing {station.output} near its setpoint", 0.75
+            self.stage, self.progress = f"bringing {tested.output} near its setpoint", 0.75
             yield from self._settle(self.setpoint - step, step, settling)
             self.stage, self.progress = "trying the new model on a setpoint step", 0.85
             start, limited = self.time, 0.0
             while self.time - start < settling:
                 yield from self._control(self.setpoint)
-                limited += self.dt * (self.wanted[0] in (station.limits.low, station.limits.high))
+                limited += self.dt * (self.wanted[0] in (tested.limits.low, tested.limits.high))
             # The asked response is that of a step which the actuator can follow.
             if limited < _LIMITED * settling or step / 2 < least:
                 break
@@ -80,7 +80,7 @@ class TankAutotune(Experiment):
         self.result = verdict.result()
 
     def _settle(self, level: float, step: float, settling: float) -> Script[None]:
-        station, began, since = self.stations[0], self.time, self.time
+        tested, began, since = self.loops[0], self.time, self.time
         near = max(_SETTLED * step, 3 * self.noise[0])
         while self.time - since < settling / 2:
             yield from self._control(level)
@@ -88,21 +88,21 @@ class TankAutotune(Experiment):
                 since = self.time
             if self.time - began > _PATIENCE * settling + self._tested_until:
                 raise Aborted(
-                    f"with the new model, {station.output} did not settle at {level:.4g}. Check "
+                    f"with the new model, {tested.output} did not settle at {level:.4g}. Check "
                     "that the tank can reach that level, and the actuator for sticking."
                 )
 
     def _control(self, setpoint: float) -> Script[None]:
-        station = self.stations[0]
-        pole = math.exp(-self.dt / station.filter_time) if station.filter_time else 0.0
+        tested = self.loops[0]
+        pole = math.exp(-self.dt / tested.filter_time) if tested.filter_time else 0.0
         self._level = self.readings[0] + (self._level - self.readings[0]) * pole
         self.wanted[0] = self._law.update(self._scan(setpoint))
         self.bias += (self.wanted[0] - self.bias) / _BIAS_SCANS
         before = self.smooth[0]
         yield
-        if self.smooth[0] > max(before, (self.setpoint + station.ceiling) / 2):
+        if self.smooth[0] > max(before, (self.setpoint + tested.ceiling) / 2):
             raise Aborted(
-                f"with the new model, {station.output} rose to {self.smooth[0]:.4g}, far past its "
+                f"with the new model, {tested.output} rose to {self.smooth[0]:.4g}, far past its "
                 "setpoint. Test again with the valves left alone."
             )
 

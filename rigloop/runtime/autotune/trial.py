@@ -7,7 +7,7 @@ from typing import Any
 from rigloop.control.limits import UNLIMITED
 from rigloop.controllers.kind import LawInput
 from rigloop.controllers.pid import PidSettings
-from rigloop.identification.experiments.experiment import Station
+from rigloop.identification.experiments.experiment import LoopUnderTest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,22 +41,22 @@ class Trial:
 
 
 class TrialLaw:
-    def __init__(self, trial: Trial, station: Station) -> None:
-        self._trial, self._station = trial, station
-        self._law = PidSettings(**trial.settings).make_law(station.period, UNLIMITED)
+    def __init__(self, trial: Trial, tested: LoopUnderTest) -> None:
+        self._trial, self._tested = trial, tested
+        self._law = PidSettings(**trial.settings).make_law(tested.period, UNLIMITED)
         self._filtered = math.nan
 
     def update(self, reading: float, applied: float, dt: float) -> float:
         """The next output, after `applied`."""
-        trial, station = self._trial, self._station
+        trial, tested = self._trial, self._tested
         first = math.isnan(self._filtered)
-        if station.filter_time and not first:
-            reading += (self._filtered - reading) * math.exp(-dt / station.filter_time)
+        if tested.filter_time and not first:
+            reading += (self._filtered - reading) * math.exp(-dt / tested.filter_time)
         self._filtered = reading
         scan = LawInput(trial.setpoint, reading, dt, trial.bias, {})
         if first:
             self._law.reset(scan)
         wanted = trial.bias if first else self._law.update(scan)
-        output = station.limits.move(applied, wanted + trial.load, dt)
+        output = tested.limits.move(applied, wanted + trial.load, dt)
         self._law.track(output - trial.load)
         return output

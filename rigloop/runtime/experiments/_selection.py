@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from rigloop._errors import InputError, suggest
 from rigloop.controllers.kind import ControllerSettings
-from rigloop.identification.experiments.experiment import Station
+from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.rig.schema import Rig
 
 _FEWEST_SCANS_IN_A_TIME_SCALE = 10
@@ -73,12 +73,12 @@ def starting_outputs(rig: Rig, given: Sequence[str]) -> dict[str, float]:
     return starts
 
 
-def stations_of(
+def loops_under_test(
     rig: Rig, loops: Sequence[str], starts: Mapping[str, float], time_scale: float | None
-) -> list[Station]:
+) -> list[LoopUnderTest]:
     if strangers := [name for name in starts if name not in loops]:
         raise InputError(f"--at: loop {strangers[0]} is not in this test. Add it with --loop.")
-    stations = []
+    under_test = []
     for name in loops:
         loop = rig.loops[name]
         signal = rig.signals[loop.measure]
@@ -86,8 +86,8 @@ def stations_of(
         least = _FEWEST_SCANS_IN_A_TIME_SCALE * loop.period
         if time_scale and time_scale < least:
             raise InputError(f"--time-scale: give {least:g} s or more, for loop {name}'s period.")
-        stations.append(
-            Station(
+        under_test.append(
+            LoopUnderTest(
                 input=loop.output,
                 output=loop.measure,
                 limits=rig.output_limits(name),
@@ -103,7 +103,7 @@ def stations_of(
                 else 0.0,
             )
         )
-    return stations
+    return under_test
 
 
 def rig_for_test(rig: Rig, driven: Collection[str], closed: Collection[str]) -> Rig:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rigloop._errors import InputError
 from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
-from rigloop.identification.experiments.experiment import Station
+from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.identification.experiments.operating_point import DEFAULT_SIZE
 from rigloop.identification.experiments.relay_test import MAX_LOOPS, RelaySet, RelayTest
 from rigloop.identification.experiments.step_test import StepTest
@@ -15,8 +15,8 @@ from rigloop.runtime.experiments._selection import (
     choose_loops,
     inner_loops,
     loop_named,
+    loops_under_test,
     starting_outputs,
-    stations_of,
     testable_loops,
 )
 from rigloop.runtime.experiments.run import ExperimentRun
@@ -38,9 +38,9 @@ def loops_to_test(rig: Rig, choices: Choices) -> list[str]:
     return choose_loops(rig, choices.loops)
 
 
-def one_station(rig: Rig, choices: Choices) -> Station:
+def one_loop(rig: Rig, choices: Choices) -> LoopUnderTest:
     loops, starts = choose_loops(rig, choices.loops), starting_outputs(rig, choices.at)
-    return stations_of(rig, loops, starts, choices.time_scale)[0]
+    return loops_under_test(rig, loops, starts, choices.time_scale)[0]
 
 
 def first_setpoint(rig: Rig, name: str) -> float | None:
@@ -55,11 +55,11 @@ def sensor_span(rig: Rig, name: str) -> float:
 
 def plan_steps(rig: Rig, choices: Choices) -> ExperimentRun[StepTest]:
     loops = _at_most(MAX_SIGNALS, rig, choose_loops(rig, choices.loops))
-    stations = stations_of(rig, loops, starting_outputs(rig, choices.at), choices.time_scale)
+    under_test = loops_under_test(rig, loops, starting_outputs(rig, choices.at), choices.time_scale)
     closed = _others(rig, loops) if choices.others_closed else []
     if untuned := [name for name in closed if not rig.has_tuning(name)]:
         raise InputError(f"--closed: loop {untuned[0]} has no tuning. Tune it, or test it too.")
-    test = StepTest(stations, size=choices.size / 100)
+    test = StepTest(under_test, size=choices.size / 100)
     return ExperimentRun(rig, test, loops, closed=closed, time_limit=choices.time_limit)
 
 
@@ -83,9 +83,11 @@ def plan_relay(
                 "--closed and --hysteresis are for one test. Choose it with one --loop, or with "
                 "--input and --output."
             )
-        stations = stations_of(rig, _at_most(MAX_LOOPS, rig, loops), starts, choices.time_scale)
+        under_test = loops_under_test(
+            rig, _at_most(MAX_LOOPS, rig, loops), starts, choices.time_scale
+        )
         return ExperimentRun(
-            rig, RelaySet(stations, size=size, delay=delay), loops, time_limit=limit
+            rig, RelaySet(under_test, size=size, delay=delay), loops, time_limit=limit
         )
     moved = input and loop_named(rig, input, "--input", key="output")
     watched = output and loop_named(rig, output, "--output", key="measure")
@@ -98,11 +100,11 @@ def plan_relay(
         loops += [name for name in others if name not in closed]
     loops = choose_loops(rig, loops)
     loops = _at_most(MAX_LOOPS, rig, loops) if choices.others_closed else loops
-    stations, approach = stations_of(rig, loops, starts, choices.time_scale), None
+    under_test, approach = loops_under_test(rig, loops, starts, choices.time_scale), None
     if len(loops) == 1 and not starts and (setpoint := first_setpoint(rig, moved)) is not None:
-        approach = AdaptiveRelay(stations[0], setpoint, sensor_span(rig, moved))
+        approach = AdaptiveRelay(under_test[0], setpoint, sensor_span(rig, moved))
     test = RelayTest(
-        stations,
+        under_test,
         output=loops.index(watched),
         input=loops.index(moved),
         size=size,

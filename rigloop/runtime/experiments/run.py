@@ -21,7 +21,7 @@ ExperimentT = TypeVar("ExperimentT", bound=Experiment)
 
 
 class ExperimentRun(Generic[ExperimentT]):
-    """`loops` are the experiment's stations, and `closed` run their own controllers meanwhile.
+    """`loops` are the loops under test, and `closed` run their own controllers meanwhile.
 
     Build the engine from `rig`, and `attach` it. However the test ends, every loop goes to its
     safe output, and `failure` is None only if it was completed.
@@ -45,8 +45,8 @@ class ExperimentRun(Generic[ExperimentT]):
         self.ended = False
         self.failure: str | None = None
         self._rows = array("d")
-        # Stations past the loops are only watched, as an upper tank's level is.
-        self._watched = [station.output for station in experiment.stations[len(loops) :]]
+        # The experiment's further loops are only watched, as an upper tank's level is.
+        self._watched = [tested.output for tested in experiment.loops[len(loops) :]]
         self._width = 1 + 2 * len(loops) + len(self._watched)
         self._origin: float | None = None
         self._began = 0.0
@@ -85,10 +85,10 @@ class ExperimentRun(Generic[ExperimentT]):
         parts = {name: whole.excerpt(part) for name, part in self.experiment.excerpts().items()}
         return parts | {"-whole" if "" in parts else "": whole}
 
-    def _output(self, station: int, _measurement: float, _dt: float) -> float:
+    def _output(self, tested: int, _measurement: float, _dt: float) -> float:
         """One loop's output. The first call in a scan updates the experiment for all loops."""
         lead, experiment = self._lead, self.experiment
-        due = self._scans[station] is lead and lead.count != self._stepped_at
+        due = self._scans[tested] is lead and lead.count != self._stepped_at
         if due and self.failure is None and not experiment.finished:
             self._stepped_at = lead.count
             readings = [
@@ -98,9 +98,9 @@ class ExperimentRun(Generic[ExperimentT]):
             ]
             watched = (lead.readings[name].value for name in self._watched)
             readings += [value for value in watched if value is not None]
-            if len(readings) == len(experiment.stations):
+            if len(readings) == len(experiment.loops):
                 self._step(readings)
-        return experiment.wanted[station] if experiment.wanted else self._driven[station].output
+        return experiment.wanted[tested] if experiment.wanted else self._driven[tested].output
 
     def _step(self, readings: list[float]) -> None:
         applied = [loop.output for loop in self._driven]
@@ -108,7 +108,7 @@ class ExperimentRun(Generic[ExperimentT]):
             self.experiment.update(self._elapsed(), readings, applied)
         except Aborted as reason:
             self.failure = str(reason)
-            if pulsed := next((s for s in self.experiment.stations if s.cycle > s.period), None):
+            if pulsed := next((s for s in self.experiment.loops if s.cycle > s.period), None):
                 self.failure += (
                     f" If the pulses of {pulsed.input} show in the reading, they may be the cause: "
                     f"shorten its cycle of {pulsed.cycle:g} s."
@@ -166,8 +166,8 @@ class ExperimentRun(Generic[ExperimentT]):
             return
         self._start_clock()
         self._tripped_before = {name for name, loop in loops.items() if loop.mode is Mode.TRIPPED}
-        for station, loop in enumerate(self._driven):
-            loop.start_experiment(partial(self._output, station))
+        for tested, loop in enumerate(self._driven):
+            loop.start_experiment(partial(self._output, tested))
 
     def _start_clock(self) -> None:
         self._origin = self._lead.deadline

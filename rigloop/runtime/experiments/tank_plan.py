@@ -6,11 +6,11 @@ from rigloop._errors import InputError
 from rigloop.controllers.pid import PidSettings
 from rigloop.controllers.tank.settings import TankSettings
 from rigloop.controllers.tank.two_tanks import TwoTanksSettings
-from rigloop.identification.experiments.experiment import Station
+from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.identification.experiments.fill_drain import TOP, FillDrain, TankSetup
 from rigloop.rig.loops import LoopSettings
 from rigloop.rig.schema import Rig
-from rigloop.runtime.experiments._selection import choose_loops, stations_of
+from rigloop.runtime.experiments._selection import choose_loops, loops_under_test
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.run import ExperimentRun
 
@@ -27,10 +27,10 @@ def plan_fill_drain(
         raise InputError(
             f"{rig.path}: fill-drain tests one tank. Choose a --loop: {', '.join(loops[:24])}."
         )
-    (station,) = stations_of(rig, loops, {}, choices.time_scale)
+    (tested,) = loops_under_test(rig, loops, {}, choices.time_scale)
     loop = rig.loops[loops[0]]
     low, usual, raised, high = (
-        station.floor + share * station.span for share in (_MIN_TOP, TOP, _RAISED_TOP, _MAX_TOP)
+        tested.floor + share * tested.span for share in (_MIN_TOP, TOP, _RAISED_TOP, _MAX_TOP)
     )
     if top is not None and not low <= top <= high:
         raise InputError(f"--top: {top:g} is out of range. Give {low:.4g} to {high:.4g}.")
@@ -40,21 +40,21 @@ def plan_fill_drain(
         top=min(max((usual, *setpoints)), raised) if top is None else top,
         top_was_given=top is not None,
         setpoints=setpoints,
-        outlet=_is_at_the_outlet(loop, station),
+        outlet=_is_at_the_outlet(loop, tested),
         known_lag=loop.controller.lag if isinstance(loop.controller, TankSettings) else 0.0,
     )
-    if setup.outlet and loop.safe_output <= station.limits.low:
+    if setup.outlet and loop.safe_output <= tested.limits.low:
         raise InputError(
             f"{rig.path}: loops.{loops[0]}.safe_output: {loop.safe_output:g} shuts the outlet. The "
             "test ends with that output, and the feed would then overflow the tank. Give "
-            f"{station.limits.high:g}."
+            f"{tested.limits.high:g}."
         )
     if isinstance(loop.controller, TwoTanksSettings):
-        station, setup = _with_an_upper_tank(rig, loops[0], loop.controller, station, setup)
-    return ExperimentRun(rig, FillDrain(station, setup), loops, time_limit=choices.time_limit)
+        tested, setup = _with_an_upper_tank(rig, loops[0], loop.controller, tested, setup)
+    return ExperimentRun(rig, FillDrain(tested, setup), loops, time_limit=choices.time_limit)
 
 
-def _is_at_the_outlet(loop: LoopSettings, station: Station) -> bool:
+def _is_at_the_outlet(loop: LoopSettings, tested: LoopUnderTest) -> bool:
     """As the controller says. If it does not, an output that is safe when open is an outlet."""
     controller = loop.controller
     if isinstance(controller, PidSettings):
@@ -65,28 +65,28 @@ def _is_at_the_outlet(loop: LoopSettings, station: Station) -> bool:
         controller.is_tuned or "actuator" in controller.model_fields_set
     ):
         return controller.actuator == "outlet"
-    return loop.safe_output > station.limits.low + _MOSTLY_OPEN * station.travel
+    return loop.safe_output > tested.limits.low + _MOSTLY_OPEN * tested.travel
 
 
 def _with_an_upper_tank(
-    rig: Rig, name: str, settings: TwoTanksSettings, station: Station, setup: TankSetup
-) -> tuple[Station, TankSetup]:
-    limits, most, upper = station.limits, settings.max_steady_output, None
+    rig: Rig, name: str, settings: TwoTanksSettings, tested: LoopUnderTest, setup: TankSetup
+) -> tuple[LoopUnderTest, TankSetup]:
+    limits, most, upper = tested.limits, settings.max_steady_output, None
     if most is not None:
         if most <= limits.low:
             raise InputError(
                 f"{rig.path}: loops.{name}.controller.max_steady_output: {most:g} leaves the pump "
                 f"no range. Give more than {limits.low:g}."
             )
-        station = replace(station, limits=replace(limits, high=min(most, limits.high)))
+        tested = replace(tested, limits=replace(limits, high=min(most, limits.high)))
     if settings.upper is not None:
         signal = rig.signals[settings.upper]
         assert settings.upper_limit is not None  # reading the rig file gives it its default
         upper = replace(
-            station,
+            tested,
             output=settings.upper,
             floor=signal.bounds[0],
             ceiling=settings.upper_limit,
             resolution=signal.resolution,
         )
-    return station, replace(setup, tanks=2, upper=upper)
+    return tested, replace(setup, tanks=2, upper=upper)
