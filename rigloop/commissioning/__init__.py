@@ -13,7 +13,7 @@ from rigloop.commissioning.linear.interaction import (
     rga,
     rga_number,
 )
-from rigloop.commissioning.linear.tuning import LoopTuning, StateSpace, Tuning
+from rigloop.commissioning.linear.tuning import StateSpace, Tuning
 from rigloop.commissioning.methods import tune
 from rigloop.commissioning.pairing.pair import pair
 from rigloop.commissioning.pairing.ranking import Pairing, Ranking, rank_pairings
@@ -30,6 +30,7 @@ from rigloop.commissioning.roma.array import (
     roma_from_frequencies,
     roma_sweep,
 )
+from rigloop.control.linear.pid import LoopTuning
 
 __all__ = [
     "ClosedLoop",

@@ -2,65 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
-from rigloop.control.linear.pid import PidLoop, Scan, mixed_laws, pid_transfer
-from rigloop.control.linear.term import Complexes, Floats, Term, merged
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
-from rigloop.control.pid import parallel_form
+from rigloop.control.linear.pid import LoopTuning as LoopTuning
+from rigloop.control.linear.pid import Scan, mixed_laws
+from rigloop.control.linear.term import Complexes, Floats, Term
+from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import SECONDS_PER_UNIT, Plant
 
 # A root smaller than this fraction of the fastest pole is at the origin.
 _AT_ORIGIN = 1e-12
 
 DESIGNS = ("mu-pid", "dk")  # the methods that work from the plant's [weights], not from a rule
-
-
-@dataclass(frozen=True)
-class LoopTuning:
-    """One PID, in the plant's units. `k` carries the sign; `ti=None` is no integral action.
-
-    ideal:   k (1 + 1/(ti s) + td s/(1 + filter td s))
-    series:  k (1 + 1/(ti s)) (1 + td s)/(1 + filter td s)
-
-    The proportional part sees `setpoint_weight` times the setpoint, and the derivative part
-    `derivative_weight` times it. None leaves a rig file's own value: by default 1 and 0.
-    """
-
-    k: float
-    ti: float | None = None
-    td: float = 0.0
-    form: Literal["ideal", "series"] = "ideal"
-    filter: float = 0.1
-    setpoint_weight: float | None = None
-    derivative_weight: float | None = None
-
-    def __post_init__(self) -> None:
-        ti = 1.0 if self.ti is None else self.ti
-        finite = np.isfinite([self.k, ti, self.td, self.filter]).all()
-        if not (finite and ti > 0 and self.td >= 0 and self.filter > 0):
-            raise InputError("A PID needs finite settings: ti and filter above 0, td 0 or more.")
-        if self.form not in ("ideal", "series"):
-            raise InputError(f'form must be "ideal" or "series", not {self.form!r}.')
-        if not (0 <= (self.setpoint_weight or 0) <= 2 and 0 <= (self.derivative_weight or 0) <= 1):
-            raise InputError("setpoint_weight must be 0 to 2, and derivative_weight 0 to 1.")
-
-    def settings(self) -> dict[str, Any]:
-        """By name, without the weights that are left open."""
-        return {key: value for key, value in vars(self).items() if value is not None or key == "ti"}
-
-    def transfer(self) -> Transfer:
-        law = pid_transfer(parallel_form(self.k, self.ti, self.td, self.form, self.filter))
-        # Users expect to see the series form as one product of factors.
-        return Transfer(merged(law.terms)) if law and self.form == "series" else law
-
-    def detuned(self, factor: float) -> "LoopTuning":
-        """With the gain divided by `factor`, and the integral time multiplied by it."""
-        return replace(self, k=self.k / factor, ti=self.ti and self.ti * factor)
 
 
 def pid_matrix(loops: Sequence[LoopTuning], decoupler: Floats) -> TransferMatrix:
@@ -198,8 +155,9 @@ class Tuning:
         if not self.scans:
             return self.among(closed)
         if self.loops:
-            return mixed_laws([self._as_run(i).feedback() for i in closed], self._mixing(closed))
-        lags = [self.scans[i].hold() * self.scans[i].filter() for i in closed]
+            laws = [self.scans[i].feedback(self.loops[i]) for i in closed]
+            return mixed_laws(laws, self._mixing(closed))
+        lags = [self.scans[i].lags() for i in closed]
         rows = (zip(row, lags, strict=True) for row in self.among(closed))
         return TransferMatrix([[law * lag for law, lag in row] for row in rows])
 
@@ -207,11 +165,8 @@ class Tuning:
         """F in u = F r - K y."""
         if self.controller:
             return self.among(closed)
-        return mixed_laws([self._as_run(i).setpoint() for i in closed], self._mixing(closed))
-
-    def _as_run(self, loop: int) -> PidLoop:
-        scan = self.scans[loop] if self.scans else Scan()
-        return PidLoop(**self.loops[loop].settings(), **vars(scan))
+        scans = self.scans or [Scan()] * len(self.loops)
+        return mixed_laws([scans[i].setpoint(self.loops[i]) for i in closed], self._mixing(closed))
 
     def with_one_in_manual(self) -> list[tuple[int, ...]]:
         """For each loop, the other loops. Empty for a state-space controller.

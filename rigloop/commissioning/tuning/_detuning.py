@@ -8,9 +8,8 @@ import numpy as np
 
 from rigloop.commissioning.linear.loop_checks import error_weights
 from rigloop.commissioning.linear.stability import is_stable
-from rigloop.commissioning.linear.tuning import LoopTuning
 from rigloop.control.linear.feedback import frequencies_for, sensitivity, sensitivity_peak
-from rigloop.control.linear.pid import PidLoop, Scan, mixed_laws
+from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 
@@ -61,7 +60,7 @@ class Detuner:
         if not self._scans:
             return [loop.transfer() for loop in loops]
         pairs = zip(loops, self._scans, strict=True)
-        return [PidLoop(**loop.settings(), **vars(scan)).feedback() for loop, scan in pairs]
+        return [scan.feedback(loop) for loop, scan in pairs]
 
     def _response(self, loops: Loops) -> Complexes:
         laws = np.array([law(1j * self._omega) for law in self._laws(loops)])

@@ -7,9 +7,9 @@ import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.limit_cycle import MIN_SWITCHES, oscillate
-from rigloop.commissioning.linear.tuning import LoopTuning
 from rigloop.commissioning.tuning._path_models import ultimate_point
 from rigloop.control.linear.feedback import sensitivity
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix

@@ -16,7 +16,7 @@ from rigloop.commissioning.linear.interaction import (
 )
 from rigloop.commissioning.linear.loop_checks import paired_plant
 from rigloop.commissioning.linear.steady_gain import steady_gain
-from rigloop.commissioning.linear.tuning import LoopTuning, Tuning
+from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.tuning._detuning import MOST_SENSITIVITY, Detuned, Detuner
 from rigloop.commissioning.tuning._path_models import (
     SimpleModel,
@@ -26,7 +26,7 @@ from rigloop.commissioning.tuning._path_models import (
 )
 from rigloop.commissioning.tuning._sequential_relay import sequential_relay
 from rigloop.commissioning.tuning.verdict import OSCILLATION, vouched
-from rigloop.control.linear.pid import Scan, own_paths
+from rigloop.control.linear.pid import LoopTuning, Scan, own_paths
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.relay_rules import relay_settings

@@ -10,14 +10,14 @@ from rigloop._errors import InputError, RigloopError
 from rigloop.commissioning.linear.loop_checks import error_weights
 from rigloop.commissioning.linear.scan_period import round_period
 from rigloop.commissioning.linear.stability import unstable_modes
-from rigloop.commissioning.linear.tuning import LoopTuning, Tuning
+from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.linear.uncertainty import BETTER_TEST, error_bound
 from rigloop.commissioning.tuning._path_models import ultimate_point
 from rigloop.commissioning.tuning.multiloop import PairedPlant, paired_for_tuning
 from rigloop.commissioning.tuning.verdict import vouched
 from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE, ErrorBound, sensitivity_peak
 from rigloop.control.linear.optimal_pid import DEFAULT_MS, NOISE_SHARE, NoTuning, optimal_pids
-from rigloop.control.linear.pid import PidLoop, Scan
+from rigloop.control.linear.pid import LoopTuning, Scan
 from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix
@@ -65,7 +65,7 @@ def tune_optimal(
 
     deadline = time.monotonic() + time_limit
 
-    def search(error: ErrorBound | None) -> list[PidLoop]:
+    def search(error: ErrorBound | None) -> list[LoopTuning]:
         return optimal_pids(
             problem.paired,
             ms=targets.ms,
@@ -92,7 +92,7 @@ def tune_optimal(
     tuning = Tuning(
         method="optimal",
         inputs=tuple(map(int, inputs)),
-        loops=tuple(LoopTuning(**loop.settings()) for loop in found),
+        loops=tuple(found),
         decoupler=problem.decoupler,
         time_unit=plant.time_unit,
         warnings=(*warnings, *problem.warnings),

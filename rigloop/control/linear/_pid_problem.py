@@ -59,12 +59,10 @@ class Design:
     def lags(self, s: Complexes) -> Complexes:
         """Each loop's hold and filter, signed, at s[frequency, loop]."""
         pairs = zip(self.scans, np.broadcast_to(s, (len(s), len(self.scans))).T, strict=True)
-        return np.asarray(
-            self.signs * np.array([(scan.hold() * scan.filter())(at) for scan, at in pairs]).T
-        )
+        return np.asarray(self.signs * np.array([scan.lags()(at) for scan, at in pairs]).T)
 
     def laws(self, points: Floats, s: Complexes) -> Complexes:
-        """As `PidLoop` has them, before `lags`: (..., frequencies, loops)."""
+        """As `Scan.feedback` has them, before `lags`: (..., frequencies, loops)."""
         k, ki, *derivative = np.moveaxis(np.exp(points)[..., None, :], -3, 0)
         half = np.array([scan.period / 2 for scan in self.scans])
         laws = k + ki * half + ki / s

@@ -12,7 +12,7 @@ import numpy as np
 
 from rigloop.control.linear._pid_problem import Design, Indices, Limits, LoadCost
 from rigloop.control.linear.feedback import ErrorBound, diagonal_of, frequencies_for, sensitivity
-from rigloop.control.linear.pid import PidLoop, Scan, mixed_laws, own_paths
+from rigloop.control.linear.pid import LoopTuning, PidLoop, Scan, mixed_laws, own_paths
 from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
@@ -53,7 +53,7 @@ def optimal_pid(
 
     Something must limit the gain: a delay, enough lags, the period, the noise or the error.
     """
-    return optimal_pids(
+    (pid,) = optimal_pids(
         TransferMatrix([[path]]),
         ms=ms,
         derivative=derivative,
@@ -61,7 +61,8 @@ def optimal_pid(
         noise_gains=np.array([[1 / noise_gain]]),
         error=error,
         unstable_poles=len({pole for pole in path.poles if pole.real > 0}),
-    )[0]
+    )
+    return PidLoop(**vars(pid), period=period, filter_time=filter_time)
 
 
 def optimal_pids(
@@ -76,7 +77,7 @@ def optimal_pids(
     sizes: Floats | None = None,
     unstable_poles: int = 0,
     out_of_time: Callable[[], bool] = lambda: False,
-) -> list[PidLoop]:
+) -> list[LoopTuning]:
     """Loop i holds output i with input i. The arguments are described in `Design`."""
     count = len(scans)
     mixing = np.eye(count) if decoupler is None else decoupler
@@ -96,16 +97,16 @@ def optimal_pids(
     return _with_setpoint_weights(design, _loops(design, best.point))
 
 
-def _loops(design: Design, point: Floats) -> list[PidLoop]:
+def _loops(design: Design, point: Floats) -> list[LoopTuning]:
     loops = []
-    for sign, scan, (k, ki, *rest) in zip(design.signs, design.scans, np.exp(point).T, strict=True):
+    for sign, (k, ki, *rest) in zip(design.signs, np.exp(point).T, strict=True):
         k, ti, td, share = (significant(x, 4) for x in (sign * k, k / ki, *(rest or (0.0, 0.1))))
-        loops.append(PidLoop(k, ti, td, "ideal", share, 1.0, 0.0, scan.period, scan.filter_time))
+        loops.append(LoopTuning(k, ti, td, "ideal", share, 1.0, 0.0))
     return loops
 
 
 def _frequencies(design: Design, *rates: float) -> Floats:
-    scans = [Transfer(scan.hold() * scan.filter()) for scan in design.scans]
+    scans = [Transfer(scan.lags()) for scan in design.scans]
     marks = [Transfer.from_polynomials([1], [1 / rate, 1]) for rate in rates]
     return frequencies_for(design.G, *(TransferMatrix([[each]]) for each in scans + marks))
 
@@ -236,14 +237,16 @@ class _Search:
         return 1.0 if self.rank[0] < 0.999 * excess else cost - self.cost
 
 
-def _with_setpoint_weights(design: Design, loops: list[PidLoop]) -> list[PidLoop]:
+def _with_setpoint_weights(design: Design, loops: list[LoopTuning]) -> list[LoopTuning]:
     """Each weight, from 0 to 1, gives the least IAE after a setpoint step that overshoots little.
 
     The response is linear in the weight, so those for 0 and 1 give all the others.
     """
-    loop = Feedback(design.G, mixed_laws([each.feedback() for each in loops], design.mixing), 1024)
+    pairs = list(zip(design.scans, loops, strict=True))
+    feedback = mixed_laws([scan.feedback(pid) for scan, pid in pairs], design.mixing)
+    loop = Feedback(design.G, feedback, 1024)
     without, whole = (
-        mixed_laws([replace(each, setpoint_weight=b).setpoint() for each in loops], design.mixing)
+        mixed_laws([s.setpoint(replace(pid, setpoint_weight=b)) for s, pid in pairs], design.mixing)
         for b in (0.0, 1.0)
     )
     (time, low, _), (other_time, high, _) = map(loop.setpoint_steps, (without, whole))

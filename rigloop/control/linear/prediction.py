@@ -17,7 +17,7 @@ from rigloop.control.linear.feedback import (
     winds_stably,
     worst_sensitivity_peak,
 )
-from rigloop.control.linear.pid import PidLoop
+from rigloop.control.linear.pid import LoopTuning, PidLoop, Scan
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix, placed_terms
@@ -165,14 +165,20 @@ class Prediction:
 
 
 def predict(
-    path: Transfer, pid: PidLoop, error: ErrorBound | None = None, duration: float | None = None
+    path: Transfer,
+    pid: LoopTuning,
+    error: ErrorBound | None = None,
+    duration: float | None = None,
+    *,
+    scan: Scan | None = None,
 ) -> Prediction:
     """The loop of this PID around `path`, without limits, for `duration` or until it settles."""
-    loop = Feedback(TransferMatrix([[path]]), TransferMatrix([[pid.feedback()]]), 1024)
+    scan = scan or (Scan(pid.period, pid.filter_time) if isinstance(pid, PidLoop) else Scan())
+    loop = Feedback(TransferMatrix([[path]]), TransferMatrix([[scan.feedback(pid)]]), 1024)
     unstable = len({pole for pole in path.poles if pole.real > 0})
     if not winds_stably(loop.plant @ loop.controller, loop.omega, unstable):
         return Prediction(False)
-    times, outputs, inputs = loop.setpoint_steps(TransferMatrix([[pid.setpoint()]]), duration)
+    times, outputs, inputs = loop.setpoint_steps(TransferMatrix([[scan.setpoint(pid)]]), duration)
     load_times, load = loop.load_steps(duration)
     time = np.union1d(times, load_times)
     ms = sensitivity_peak(loop.plant, loop.controller)
@@ -181,7 +187,7 @@ def predict(
         ms,
         worst_sensitivity_peak(loop.plant, loop.controller, error(loop.omega)) if error else ms,
         *loop_margins(loop.S, loop.omega)[0],
-        noise_gain=float(loop.noise_gains([pid.period])[0, 0]),
+        noise_gain=float(loop.noise_gains([scan.period])[0, 0]),
         overshoot=overshoot(1 - outputs),
         settling_time=settling_time(times, 1 - outputs),
         load_iae=float(np.trapezoid(abs(load[:, 0, 0]), load_times)),

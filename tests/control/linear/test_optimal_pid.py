@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from benchmarks.processes import best_pi, draws, judge
 from rigloop.control.linear._pid_problem import Design, LoadCost
 from rigloop.control.linear.optimal_pid import NoTuning, optimal_pid
-from rigloop.control.linear.pid import PidLoop, Scan
+from rigloop.control.linear.pid import LoopTuning, Scan
 from rigloop.control.linear.prediction import predict
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
@@ -15,16 +16,16 @@ from rigloop.control.pid import PID
 PATH = Transfer("2*exp(-4*s)/((20*s+1)*(3*s+1))")
 
 
-def run(path, loop, scans, setpoint=0.0, load=0.0, noise=0.0):
+def run(path, loop, scan, scans, setpoint=0.0, load=0.0, noise=0.0):
     """The runtime's own PID and filter around the time-stepped plant: y and u at each scan."""
-    plant, pid = LinearStepper(TransferMatrix([[path]])), PID(**loop.settings(), period=loop.period)
+    plant, pid = LinearStepper(TransferMatrix([[path]])), PID(**loop.settings(), period=scan.period)
     pid.reset(0.0, 0.0, 0.0)
-    kept = math.exp(-loop.period / loop.filter_time) if loop.filter_time else 0.0
+    kept = math.exp(-scan.period / scan.filter_time) if scan.filter_time else 0.0
     reading, trace = 0.0, []
     for error in np.random.default_rng(0).normal(0, noise, scans):
         reading += (1 - kept) * (plant.outputs[0] + error - reading)
         trace.append((plant.outputs[0], output := pid.update(setpoint, reading)))
-        plant.advance([output + load], loop.period)
+        plant.advance([output + load], scan.period)
     return np.array(trace).T
 
 
@@ -40,39 +41,41 @@ def test_the_pi_is_the_best_and_the_pid_is_better(process):
 
 
 def test_the_prediction_is_what_the_runtime_does():
-    loop = PidLoop(1.2, 16, 3, "series", 0.2, 0.6, 0.5, period=0.5, filter_time=1.0)
-    expected, time = predict(PATH, loop), 0.5 * np.arange(400)
-    stepped, loaded = run(PATH, loop, 400, setpoint=1.0)[0], run(PATH, loop, 400, load=1.0)[0]
+    loop, scan = LoopTuning(1.2, 16, 3, "series", 0.2, 0.6, 0.5), Scan(0.5, filter_time=1.0)
+    expected, time = predict(PATH, loop, scan=scan), 0.5 * np.arange(400)
+    stepped, loaded = (
+        run(PATH, loop, scan, 400, setpoint=1.0)[0],
+        run(PATH, loop, scan, 400, load=1.0)[0],
+    )
     for found, curve in ((stepped, expected.setpoint_response), (loaded, expected.load_response)):
         assert found == pytest.approx(np.interp(time, expected.time, curve), abs=0.005)
     assert 100 * (stepped.max() - 1) == pytest.approx(expected.overshoot, abs=0.3)
     assert abs(loaded).sum() * 0.5 == pytest.approx(expected.load_iae, rel=0.01)
-    assert run(PATH, loop, 6000, noise=1.0)[1].std() == pytest.approx(expected.noise_gain, rel=0.04)
+    assert run(PATH, loop, scan, 6000, noise=1.0)[1].std() == pytest.approx(
+        expected.noise_gain, rel=0.04
+    )
 
 
 def test_the_margins_of_a_delayed_integrator():
-    found = predict(Transfer("exp(-2*s)/s"), PidLoop(0.25))
+    found = predict(Transfer("exp(-2*s)/s"), LoopTuning(0.25))
     assert found.gain_margin == pytest.approx(math.pi, rel=1e-3)
     assert found.delay_margin == pytest.approx(2 * math.pi - 2, rel=1e-3)
     assert found.phase_margin == pytest.approx(90 - math.degrees(0.5), rel=1e-3)
-    stable = [predict(Transfer("exp(-2*s)/s"), PidLoop(k)).stable for k in (0.78, 0.79, -0.1)]
+    stable = [predict(Transfer("exp(-2*s)/s"), LoopTuning(k)).stable for k in (0.78, 0.79, -0.1)]
     assert stable == [True, False, False]
 
 
 @pytest.mark.parametrize("derivative", [False, True])
 def test_the_noise_limit_holds_in_the_runtime(derivative):
     loop = optimal_pid(PATH, derivative=derivative, period=0.5, noise_gain=0.6)
-    assert run(PATH, loop, 6000, noise=1.0)[1].std() == pytest.approx(0.6, rel=0.05)
+    assert run(PATH, loop, Scan(0.5), 6000, noise=1.0)[1].std() == pytest.approx(0.6, rel=0.05)
 
 
 @pytest.mark.parametrize("path", ["1/(0.01*s+1)", "1/(0.3*s+1)", "1/(s+1)", "exp(-s)/(0.5*s+1)"])
 def test_a_plant_that_is_faster_than_the_scan(path):
     loop = optimal_pid(Transfer(path), period=1.0)
     y, _ = run(
-        Transfer(path),
-        PidLoop(**vars(loop) | {"setpoint_weight": 1, "derivative_weight": 1}),
-        256,
-        1.0,
+        Transfer(path), replace(loop, setpoint_weight=1, derivative_weight=1), Scan(1.0), 256, 1.0
     )
     sensitivity = np.fft.rfft(np.diff(1 - y, prepend=0.0))
     assert abs(sensitivity).max() < 1.75
