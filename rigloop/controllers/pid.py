@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -11,6 +11,9 @@ from rigloop.control.pid import PID, ParallelPid, parallel_form
 from rigloop.controllers.kind import ControlLaw, ControllerSettings, LawInput
 from rigloop.files.toml import KeyProblem
 from rigloop.files.value_types import NonNegative, Number, Positive, off_when_false
+
+if TYPE_CHECKING:
+    from rigloop.control.linear.pid import LoopTuning
 
 _LABELS = {
     "k": ("Gain k", "{u}/{y}"),
@@ -24,6 +27,8 @@ _LABELS = {
 
 
 class PidSettings(ControllerSettings):
+    """The rig file's table: a `LoopTuning` within the file's limits, a bias and feedforward."""
+
     SIGNAL_KEYS = ("feedforward",)
     LINEAR = True
     PLC_TEMPLATE = "pid.st.j2"
@@ -61,6 +66,12 @@ class PidSettings(ControllerSettings):
     @property
     def direction(self) -> int:
         return 1 if self.k > 0 else -1
+
+    @property
+    def tuning(self) -> "LoopTuning":
+        from rigloop.control.linear.pid import LoopTuning  # it loads numpy, which `run` avoids
+
+        return LoopTuning.from_settings(self.model_dump())
 
     @property
     def parallel(self) -> ParallelPid:
