@@ -1,11 +1,16 @@
-"""The errors that a user sees as a message, without a traceback."""
+"""The errors that a user sees as a message, without a traceback, and how messages are worded."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _MOST_CHOICES_LISTED = 24
 _SETTING = re.compile(r"`([a-z_]+)=([^`\n]*)`")
+
+# (a setting's name, its value or "") -> a front end's words for it, or None if it is no setting.
+Wording = Callable[[str, str], str | None]
+_program_wordings: list[Wording] = []
 
 
 class RigloopError(Exception):
@@ -28,10 +33,25 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {', '.join(listed)}{', ...' if len(listed) < len(by_folded) else '.'}"
 
 
-def reworded(message: str, wording: Callable[[str, str], str]) -> str:
+def reworded(message: str, wording: Wording) -> str:
     """`message`, with each setting that it names replaced by `wording(name, value)`.
 
-    Below the front ends, a message names a setting as Python would, between backticks:
-    `time_limit=` for the setting itself, and `method=optimal` with a value.
+    Below the front ends, a message names a setting as Python would, between backquotes:
+    `time_limit=` for the setting itself, and `method=optimal` or `decouple=True` with a value.
     """
-    return _SETTING.sub(lambda found: wording(found[1], found[2]), message)
+    return _SETTING.sub(lambda found: wording(found[1], found[2]) or found[0], message)
+
+
+@contextmanager
+def program_wording(wording: Wording) -> Iterator[None]:
+    """Makes `for_user` use `wording`, in every thread."""
+    _program_wordings.append(wording)
+    try:
+        yield
+    finally:
+        _program_wordings.remove(wording)
+
+
+def for_user(message: str) -> str:
+    """`message` for a terminal or a report: with flags under a command, unchanged in a script."""
+    return reworded(message, _program_wordings[-1]) if _program_wordings else message

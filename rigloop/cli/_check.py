@@ -12,7 +12,7 @@ from rich.table import Table
 
 from rigloop._errors import InputError, RigloopError
 from rigloop.cli._live import DurationOption, RigArgument, SimFlag, run_async, stop_on_signals
-from rigloop.cli._output import JsonFlag, console, make_table, note, print_json, warn
+from rigloop.cli._output import JsonFlag, console, make_table, note, print_json, print_text, warn
 from rigloop.drivers.rehearsal import SimulatorAddress
 from rigloop.rig.reader import read_rig
 from rigloop.rig.schema import Rig
@@ -53,12 +53,12 @@ def command(
         print_json(asdict(found))
     elif found.signals:
         console().print(_table(found.signals))
-        print()
+        print_text()
         for name, output in found.start_outputs.items():
             is_safe = output == rig.loops[name].safe_output
             how = "its safe output" if is_safe else "which it takes over from the device"
             shown = f"{output:.6g} {rig.output_unit(name)}".rstrip()
-            print(f"Loop {name} would start at {shown}, {how}.", flush=True)
+            print_text(f"Loop {name} would start at {shown}, {how}.")
     warn(found.warnings)
     if found.problems:
         raise RigloopError("\n".join(found.problems))

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError, suggest
+from rigloop._errors import InputError, for_user, suggest
 from rigloop.cli._identify_tank import tank
 from rigloop.cli._log_options import (
     File,
@@ -28,6 +28,7 @@ from rigloop.cli._output import (
     errors_in,
     note,
     print_table,
+    print_text,
 )
 from rigloop.cli._relay_rule import RuleOption, relay_rule
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
@@ -82,10 +83,10 @@ def steps(
     tell(log, fit.as_dict(), as_json)
     if not as_json:
         print_table(*shown.steps_table(fit))
-        print(shown.steps_verdict(fit))
+        print_text(shown.steps_verdict(fit))
     if plant and fitted:
         lines = [f"Fitted to {file.name}. {shown.steps_verdict(fit)}", *fit.warnings]
-        write_plant(fitted, plant, comment="\n".join(lines), overwrite=force)
+        write_plant(fitted, plant, comment=for_user("\n".join(lines)), overwrite=force)
         note(f"Wrote {plant}")
     if report:
         shown.write_steps_report(fit, report, file.name)

@@ -16,6 +16,7 @@ from rigloop.cli._output import (
     errors_in,
     note,
     print_table,
+    print_text,
 )
 from rigloop.files.logs.log import Log
 from rigloop.files.reports import tank_fit as shown
@@ -48,9 +49,9 @@ def tank(
         fit = fit_tank(*_signals(log), validation=second, upper=above)
     tell(log, fit.as_dict(), as_json)
     if not as_json:
-        print(shown.tank_structure(fit), end="\n\n")
+        print_text(shown.tank_structure(fit), end="\n\n")
         print_table(*shown.tank_table(fit), title=shown.tank_equation(fit))
-        print(shown.tank_verdict(fit), flush=True)
+        print_text(shown.tank_verdict(fit))
     if report:
         shown.write_tank_report(fit, log, report, file.name)
         note(f"Wrote {report}")

@@ -5,13 +5,15 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import typer
 
-from rigloop._errors import InputError, RigloopError
+from rigloop._errors import InputError, RigloopError, for_user, program_wording
+from rigloop.cli._flags import as_flag, command_flags
 
 # The module for NAME is rigloop.cli._NAME. It has a function `command` or a Typer `app`.
 _COMMANDS = {
@@ -86,6 +88,22 @@ def _show_flags_bare(command: Any) -> None:
         _show_flags_bare(subcommand)
 
 
+def _run(arguments: Sequence[str]) -> None:
+    root = chosen = typer.main.get_command(_app_for(arguments))
+    _show_flags_bare(root)
+    for word in arguments:
+        chosen = getattr(chosen, "commands", {}).get(word, chosen)
+    with program_wording(partial(as_flag, command_flags(chosen.params))):
+        try:
+            root(args=list(arguments), prog_name="rigloop")
+        except RigloopError as error:
+            sys.stdout.flush()
+            print(for_user(f"error: {error}"), file=sys.stderr, flush=True)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+        finally:
+            sys.stdout.flush()
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit: 0 done, 2 bad input, 1 any other failure."""
     arguments = sys.argv[1:] if arguments is None else arguments
@@ -95,17 +113,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         elif isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows code page lacks most symbols
     try:
-        try:
-            command = typer.main.get_command(_app_for(arguments))
-            _show_flags_bare(command)
-            command(args=list(arguments), prog_name="rigloop")
-        finally:
-            sys.stdout.flush()
-    except RigloopError as error:
-        from rigloop.cli._output import note
-
-        note(f"error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _run(arguments)
     except OSError as error:
         if error.errno == errno.ENOSPC:
             print("error: the disk is full, so the output is cut short.", file=sys.stderr)

@@ -13,7 +13,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from rigloop._errors import InputError, reworded
+from rigloop._errors import InputError, for_user
 from rigloop.files.reports.page import cell_text
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -31,13 +31,13 @@ def console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
-def with_flags(message: str) -> str:
-    """`message`, with the settings that it names written as this command line's flags."""
-    return reworded(message, lambda name, value: f"--{name.replace('_', '-')} {value}".rstrip())
+def print_text(text: str = "", end: str = "\n") -> None:
+    """A result. It is flushed, so that it keeps its place among the messages."""
+    print(for_user(text), end=end, flush=True)
 
 
 def note(message: str) -> None:
-    print(with_flags(message), file=sys.stderr, flush=True)
+    print(for_user(message), file=sys.stderr, flush=True)
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -66,13 +66,13 @@ def make_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table
     for name in header:
         table.add_column(name, overflow="fold")
     for row in rows:
-        table.add_row(*(cell_text(cell) for cell in row))
+        table.add_row(*(for_user(cell_text(cell)) for cell in row))
     return table
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
     if title:
-        print(title)
+        print_text(title)
     console().print(make_table(header, rows))
     print()
 
@@ -90,7 +90,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, str):
-        return with_flags(value)
+        return for_user(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

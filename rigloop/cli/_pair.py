@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError
+from rigloop._errors import InputError, for_user
 from rigloop.cli._output import (
     JsonFlag,
     ReportOption,
@@ -15,6 +15,7 @@ from rigloop.cli._output import (
     note,
     print_json,
     print_table,
+    print_text,
     progress_bar,
     warn,
 )
@@ -86,7 +87,7 @@ def command(
 def _print(study: PairingStudy) -> None:
     width = min(100, shutil.get_terminal_size((100, 0)).columns)
     for text in study.recommendation:
-        print(textwrap.fill(text, width, break_on_hyphens=False), end="\n\n")
+        print_text(textwrap.fill(for_user(text), width, break_on_hyphens=False), end="\n\n")
     print_table(*tables.rga_table(study))
     print_table(*tables.directions_table(study))
     print_table(*tables.ranking_table(study))

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -27,7 +28,7 @@ def command(
     rig = read_rig(rig_file)
     program = plc_code(rig, plc=plc, controller=controller)
     if out is None:
-        print(program, end="")
+        sys.stdout.write(program)
     elif out.exists() and out.samefile(rig_file):
         raise InputError(f"{out}: is the rig file. Choose another name with --output.")
     elif out.exists() and not force:

@@ -13,6 +13,7 @@ from rigloop.cli._output import (
     note,
     print_json,
     print_table,
+    print_text,
     warn,
 )
 from rigloop.commissioning.robust.analysis import robustness
@@ -48,7 +49,7 @@ def command(
     if as_json:
         print_json(result.as_dict())
     else:
-        print(result.verdict.replace(". ", ".\n"), end="\n\n")
+        print_text(result.verdict.replace(". ", ".\n"), end="\n\n")
         for title, table in robustness_tables(result).items():
             print_table(*table, title="" if title == "Peaks" else title)
     if report:

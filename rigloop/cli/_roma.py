@@ -10,6 +10,7 @@ from rigloop.cli._output import (
     errors_in,
     print_json,
     print_table,
+    print_text,
     progress_bar,
     warn,
 )
@@ -84,10 +85,10 @@ def command(
         return
     if roma.delay is not None:
         chosen = " (automatic)" if delay is None else ""
-        print(f"Added delay: {roma.delay:g} {plant.time_unit}{chosen}\n")
+        print_text(f"Added delay: {roma.delay:g} {plant.time_unit}{chosen}\n")
     for title, table in roma_tables(plant, roma).items():
         print_table(*table, title)
     if swept:
         print_table(*sweep_table(plant, roma, swept), "The effect of the added delay")
-    print(roma_verdict(plant, roma), flush=True)
+    print_text(roma_verdict(plant, roma))
     warn(warnings)

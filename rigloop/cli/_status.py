@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rigloop.cli._output import JsonFlag, print_json, print_table
+from rigloop.cli._output import JsonFlag, print_json, print_table, print_text
 from rigloop.cli._remote import RehearsalFlag, UrlOption, heading, print_loops
 from rigloop.runtime.web.client import connect
 
@@ -26,7 +26,7 @@ def command(
     if as_json:
         print_json({**status, "url": client.url})
         return
-    print(f"{heading(client)}\n")
+    print_text(f"{heading(client)}\n")
     if status["loops"]:
         print_loops(client, status, status["loops"])
     signals = [
@@ -46,20 +46,20 @@ def command(
     if alarms:
         print_table(("Alarm", "Priority", "State", "Message"), alarms)
     else:
-        print("No alarms.")
+        print_text("No alarms.")
     _print_health(status)
 
 
 def _print_health(status: Mapping[str, Any]) -> None:
     for name, plc in status["plcs"].items():
         state = "ok" if plc["ok"] else plc["problem"] or "no reply yet"
-        print(f"PLC {name}: {state}; {plc['errors']} link errors; {plc['url']}")
-    print(
+        print_text(f"PLC {name}: {state}; {plc['errors']} link errors; {plc['url']}")
+    print_text(
         "Scans: {scans}, {missed} missed; late by {lateness_median_ms:g} ms at the median, "
         "{lateness_p99_ms:g} ms at the 99th percentile".format_map(status["timing"])
     )
     history = status["history"]
-    print(f"History: {history['problem'] or 'recording'}; {history['dropped']} dropped")
+    print_text(f"History: {history['problem'] or 'recording'}; {history['dropped']} dropped")
     if mqtt := status.get("mqtt"):
         state = "connected" if mqtt["connected"] else "not connected"
-        print(f"MQTT: {state}; {mqtt['waiting']} waiting, {mqtt['dropped']} dropped")
+        print_text(f"MQTT: {state}; {mqtt['waiting']} waiting, {mqtt['dropped']} dropped")

@@ -16,6 +16,7 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
+from rigloop._errors import for_user
 from rigloop.cli._output import console, make_table, note
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.journal import Event
@@ -79,7 +80,7 @@ class _Screen:
                 parts.append(self._trend(name, width, _TREND_ROWS // len(loops), plain))
         for alarm in [a for a in status["alarms"] if a["active"]][:_MOST_ALARMS_SHOWN]:
             style = "bold red" if alarm["priority"] == "high" else "yellow"
-            parts.append(Text(f"ALARM {alarm['id']}: {alarm['message']}", style=style))
+            parts.append(Text(for_user(f"ALARM {alarm['id']}: {alarm['message']}"), style=style))
         timing = status["timing"]
         errors = sum(plc["errors"] for plc in status["plcs"].values())
         footer = f"{timing['scans']} scans, {timing['missed']} missed, {errors} link errors"
@@ -122,7 +123,7 @@ class _Printer(threading.Thread):
             while not closing:
                 closing = self.closing.wait(_REFRESH / 2)
                 while self.lines:
-                    (terminal.print if live else note)(self.lines.popleft())
+                    (terminal.print if live else note)(for_user(self.lines.popleft()))
                 if self.statuses:
                     live = live or stack.enter_context(Live(console=terminal, auto_refresh=False))
                     view = self._screen.render(self.statuses.pop(), terminal.width, plain)

@@ -12,6 +12,7 @@ from rigloop.cli._output import (
     note,
     print_json,
     print_table,
+    print_text,
     progress_bar,
     warn,
 )
@@ -154,4 +155,4 @@ def print_tuning(plant: Plant, results: list[ClosedLoop]) -> None:
         print_table(*margins, "Margins, and a unit load step at each input")
     if results[1:]:
         print_table(*comparison_table(plant, results), "Compared with others")
-    print(tuning_verdict(plant, tuning), flush=True)
+    print_text(tuning_verdict(plant, tuning))
