@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, get_args, get_origin
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from rigloop.control.limits import Limits
 from rigloop.control.response import Response
@@ -88,8 +88,6 @@ class ControllerSettings(Section):
     SIGNAL_KEYS: ClassVar[tuple[str, ...]] = ()
     # Whether the law is linear, and so may work behind a decoupler.
     LINEAR: ClassVar[bool] = False
-    # The faceplate's drawing: "tank" or "gauge".
-    DRAWING: ClassVar[str] = "gauge"
     # The law as a PLC function block: a Jinja template's path within this package. The block's
     # inputs are those of pid.st.j2, in that order, and then one for each of SIGNAL_KEYS in use.
     PLC_TEMPLATE: ClassVar[str | None] = None
@@ -115,11 +113,6 @@ class ControllerSettings(Section):
     def signals(self) -> dict[str, str]:
         """The other signals that the law reads, by the key that names each."""
         return {key: name for key in self.SIGNAL_KEYS if (name := getattr(self, key)) is not None}
-
-    @property
-    def user_law(self) -> tuple[str, dict[str, Any]] | None:
-        """The name and parameters of a user's class, which then runs in place of `make_law`."""
-        return None
 
     @property
     def is_tuned(self) -> bool:
@@ -161,10 +154,6 @@ class ControllerSettings(Section):
     def check_change(self, old: Self) -> None:
         """Refuse a change from `old` that a command must not make on a running rig."""
 
-    def safety_warning(self, safe: float, on_trip_high: float, limits: Limits) -> str | None:
-        """Why the loop's safe output, or its output after a `trip_high`, is not safe."""
-        return None
-
     def setpoint_warning(self, setpoint: float) -> str | None:
         """Why the tuning may not hold at this setpoint."""
         return None
@@ -180,14 +169,3 @@ class ControllerSettings(Section):
         """
         fixed = ("kind", *self.SIGNAL_KEYS)
         return {key: (key, "") for key in type(self).model_fields if key not in fixed}
-
-    def faceplate(self, unit: str, output_unit: str) -> dict[str, Any]:
-        """What the dashboard shows. A field of the form is (key, label, unit or choices)."""
-        form = []
-        for key, (label, pattern) in self.labels().items():
-            annotation = type(self).model_fields[key].annotation
-            choices = get_origin(annotation) is Literal and get_args(annotation)
-            known = (unit or "{y}" not in pattern) and (output_unit or "{u}" not in pattern)
-            shown_unit = pattern.format(y=unit, u=output_unit) if known else ""
-            form.append((key, label, choices or shown_unit))
-        return {"drawing": self.DRAWING, "summary": self.summary(), "form": form}

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from rigloop.control.limits import Limits
+from rigloop.controllers.python.settings import PythonSettings
 from rigloop.drivers.rehearsal import ModbusPlcs, SimulatorAddress, modbus_plc, simulator_units
 from rigloop.drivers.settings import SignalSettings
 from rigloop.files.toml import Section
@@ -76,8 +77,8 @@ class Rig(Section):
         """Each law in Python, as its name and parameters, by the loops that it controls."""
         laws = {g.loops: (g.law, g.parameters or {}) for g in self.groups.values() if g.law}
         for name, loop in self.loops.items():
-            if law := loop.controller and loop.controller.user_law:
-                laws[name,] = law
+            if isinstance(own := loop.controller, PythonSettings):
+                laws[name,] = own.law, own.parameters
         return laws
 
     def output_unit(self, loop: str) -> str:

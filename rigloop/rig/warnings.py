@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from rigloop.controllers.abilities import GivesWarnings, tank_model_of
 from rigloop.rig.schema import Rig
 
 
@@ -20,7 +21,7 @@ def _loop_warnings(rig: Rig, name: str) -> Iterator[str]:
     loop = rig.loops[name]
     high, controller = loop.trip_high, loop.controller
     on_trip = loop.safe_output if high is None or high.output is None else high.output
-    own = controller and controller.safety_warning(
+    own = isinstance(controller, GivesWarnings) and controller.safety_warning(
         loop.safe_output, on_trip, rig.output_limits(name)
     )
     if own:
@@ -44,7 +45,7 @@ def _trip_warning(rig: Rig, name: str, key: str, side: int) -> Iterator[str]:
     low, high = rig.output_range(last)
     if side < 0 < direction:
         return  # to stop the supply at a low limit is usual: it guards against a leak or a dry run
-    model = loop.controller.model if loop.controller and last == name else None
+    model = tank_model_of(loop.controller) if last == name else None
     if model and (model.actuator == "inlet" or model.feed):
         worse = side * model.net_flow(trip.limit, model.inflow(output)) > 0
     else:  # the wrong half of the output's range

@@ -8,6 +8,7 @@ from rigloop import InputError
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.controllers.table import KINDS
 from rigloop.files.toml import KeyProblem
+from rigloop.runtime.web._api import faceplate
 from tests.rigs import QUIET, TANK, Bench, make_rig
 from tests.served import served
 
@@ -120,5 +121,5 @@ def test_the_dashboard_is_told_its_form(tmp_path):
 
 def test_a_field_shows_its_unit_only_if_the_signals_have_theirs():
     tank = make_rig().loops["tank"].controller
-    assert ("b", "Pump gain b", "m/(V\u00b7s)") in tank.faceplate("m", "V")["form"]
-    assert ("b", "Pump gain b", "") in tank.faceplate("m", "")["form"]
+    assert ("b", "Pump gain b", "m/(V\u00b7s)") in faceplate(tank, "m", "V")["form"]
+    assert ("b", "Pump gain b", "") in faceplate(tank, "m", "")["form"]

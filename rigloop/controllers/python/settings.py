@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field
 
+from rigloop.controllers.abilities import HasFaceplate
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.files.toml import KeyProblem
 
@@ -35,14 +36,10 @@ LawName = Annotated[str, Field(max_length=1000), AfterValidator(_law_name)]
 Parameters = Annotated[dict[str, Any], AfterValidator(_plain)]
 
 
-class PythonSettings(ControllerSettings):
+class PythonSettings(ControllerSettings, HasFaceplate):
     kind: Literal["python"]
     law: LawName
     parameters: Parameters = Field(default_factory=dict)
-
-    @property
-    def user_law(self) -> tuple[str, dict[str, Any]]:
-        return self.law, self.parameters
 
     def check_change(self, old: Self) -> None:
         key = "parameters" if self.law == old.law else "law"

@@ -13,6 +13,14 @@ from rigloop.control.tank.curves import FlowCurve
 from rigloop.control.tank.general import GeneralTankPI
 from rigloop.control.tank.model import TankModel, UpperTank
 from rigloop.control.tank.pi import TankPI
+from rigloop.controllers.abilities import (
+    AsksForResponse,
+    GivesWarnings,
+    HasFaceplate,
+    HasTankModel,
+    KnowsItsSpeed,
+    TunesItself,
+)
 from rigloop.controllers.kind import ControlLaw, ControllerSettings, LawInput, LoopSetup, SelfTuner
 from rigloop.controllers.tank._self_tuning import TankSelfTuner
 from rigloop.controllers.tank.keys import FlowTable, LyingCylinder, TankKeys
@@ -27,10 +35,18 @@ _NEAR_LEARNT_LEVELS = 0.05  # of their range
 _EXTENSIONS = ("lag", "area", "shape", "flow", "droop", "actuator", "valve")
 
 
-class TankSettings(TankKeys, ControllerSettings):
+class TankSettings(
+    TankKeys,
+    ControllerSettings,
+    HasTankModel,
+    AsksForResponse,
+    KnowsItsSpeed,
+    TunesItself,
+    GivesWarnings,
+    HasFaceplate,
+):
     """Without `a` and `b` the loop runs in manual only, until an experiment finds them."""
 
-    DRAWING = "tank"
     PLC_TEMPLATE: ClassVar[str | None] = "tank/law.st.j2"
     # Keys that say how the rig is built, or protect it.
     _FILE_ONLY: ClassVar[tuple[str, ...]] = ("actuator", "valve")
@@ -201,6 +217,9 @@ class TankSettings(TankKeys, ControllerSettings):
     def time_scale(self, period: float) -> float:
         return self.settling_time
 
+    def response_time(self, period: float, unit_gain: float) -> float:
+        return self.settling_time
+
     def labels(self) -> Mapping[str, tuple[str, str]]:
         labels = {
             "settling_time": ("Settling time, to within 1 %", "s"),
@@ -223,12 +242,8 @@ class TankSettings(TankKeys, ControllerSettings):
             labels["b"] = ("Valve gain b", "\u221a{y}/({u}\u00b7s)")
         return {key: label for key, label in labels.items() if key not in hidden}
 
-    def faceplate(self, unit: str, output_unit: str) -> dict[str, Any]:
-        shown, tank = super().faceplate(unit, output_unit), self._drawing()
-        return shown | {"tank": tank} if tank else shown
-
-    def _drawing(self) -> dict[str, Any]:
-        """How the tank differs from a plain one. `outline` has rows of (level, relative width)."""
+    def drawing(self) -> dict[str, Any]:
+        """`tank` says how it differs from a plain one. `outline` has rows of (level, width)."""
         tank: dict[str, Any] = {}
         if table := self.area_table:
             # A tank is taken to be round, unless it is known to be a cylinder, seen from its end.
@@ -236,7 +251,8 @@ class TankSettings(TankKeys, ControllerSettings):
             tank["outline"] = [(round(level, 9), round(area**power, 4)) for level, area in table]
         if self.actuator == "outlet":
             tank["actuator"] = "outlet valve" if self.valve else "outlet pump"
-        return tank
+        shown: dict[str, Any] = {"drawing": "tank"}
+        return shown | {"tank": tank} if tank else shown
 
     def summary(self) -> str:
         return f"settle in {{settling_time}} s, overshoot {round(self.overshoot, 1):g}\u00a0%"

@@ -140,8 +140,9 @@ class TwoTanksSettings(TankSettings):
         law = ChainLaw(self.model, self.response, period, limits, ceiling=self.upper_ceiling)
         return _TwoTanksLaw(law, self.upper or "")
 
-    def _drawing(self) -> dict[str, Any]:
-        return super()._drawing() | {"upper": {"signal": self.upper, "limit": self.upper_limit}}
+    def drawing(self) -> dict[str, Any]:
+        shown, upper = super().drawing(), {"signal": self.upper, "limit": self.upper_limit}
+        return shown | {"tank": shown.get("tank", {}) | {"upper": upper}}
 
     def labels(self) -> Mapping[str, tuple[str, str]]:
         labels = {k: v for k, v in super().labels().items() if k not in ("gains", "self_tuning")}

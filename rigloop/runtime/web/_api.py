@@ -4,11 +4,13 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from aiohttp import web
 
 from rigloop._errors import suggest
+from rigloop.controllers.abilities import HasFaceplate, summary_of
+from rigloop.controllers.kind import ControllerSettings
 from rigloop.runtime.engine.commands import MAX_COMMAND_BYTES, CommandRefused, parse_payload
 from rigloop.runtime.engine.journal import Event
 from rigloop.runtime.live.runtime import Runtime
@@ -41,6 +43,19 @@ def require_known(request: web.Request, *keys: str) -> None:
     for key in request.query:
         if key not in keys:
             raise Refusal(400, f"{key[:80]}: unknown parameter. {suggest(key, keys)}")
+
+
+def faceplate(tuning: ControllerSettings, unit: str, output_unit: str) -> dict[str, Any]:
+    """What the dashboard shows. A field of the form is (key, label, unit or choices)."""
+    fields, form = type(tuning).model_fields, []
+    labels, drawing = tuning.labels(), tuning.drawing() if isinstance(tuning, HasFaceplate) else {}
+    for key, (label, pattern) in labels.items():
+        annotation = fields[key].annotation
+        choices = get_origin(annotation) is Literal and get_args(annotation)
+        known = (unit or "{y}" not in pattern) and (output_unit or "{u}" not in pattern)
+        shown_unit = pattern.format(y=unit, u=output_unit) if known else ""
+        form.append((key, label, choices or shown_unit))
+    return {"drawing": "gauge", "summary": summary_of(tuning), "form": form} | drawing
 
 
 class LiveApi:
@@ -84,8 +99,8 @@ class LiveApi:
     def _describe(self, name: str) -> dict[str, Any]:
         rig, tuning = self._runtime.rig, self._engine.loops[name].tuning
         meta = self._engine.describe(name)
-        faceplate = tuning and tuning.faceplate(meta["unit"], meta["output_unit"])
-        return {**meta, "plc": rig.plc_of(rig.loops[name].measure), "faceplate": faceplate}
+        shown = tuning and faceplate(tuning, meta["unit"], meta["output_unit"])
+        return {**meta, "plc": rig.plc_of(rig.loops[name].measure), "faceplate": shown}
 
     async def status(self, _: web.Request) -> web.Response:
         if (started := time.perf_counter()) >= self._status_expires:
