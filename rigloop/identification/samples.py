@@ -58,14 +58,16 @@ def fit_percent(measured: Floats, modelled: Floats) -> float:
     return float(100 * (1 - np.linalg.norm(measured - modelled) / max(float(spread), 1e-300)))
 
 
-def independent_count(residual: Floats) -> float:
+def independent_count(residual: Floats, white: float = 0.0) -> float:
     """The effective sample size, n / (1 + 2 sum of rho), and at least 4.
 
     rho is the autocorrelation of the residuals, summed from lag 1 until it first reaches zero.
+    They are taken with further white noise, of the standard deviation `white`.
     """
     n = len(residual)
     power = abs(np.fft.rfft(residual - residual.mean(), 2 * n)) ** 2
     correlation = np.fft.irfft(power)[:n]
+    correlation[0] += n * white**2
     if correlation[0] <= 0:
         return float(n)
     first_negative = int(np.argmax(correlation <= 0))
