@@ -130,7 +130,7 @@ def _data_dir_lock(folder: Path) -> Iterator[None]:
 
 
 def _lock(path: Path) -> sqlite3.Connection:
-    lock = sqlite3.connect(path, _LOCK_WAIT, isolation_level=None, check_same_thread=False)
+    lock = sqlite3.connect(path, timeout=_LOCK_WAIT, isolation_level=None, check_same_thread=False)
     try:
         lock.execute("PRAGMA journal_mode = OFF")
         lock.execute("BEGIN EXCLUSIVE")
