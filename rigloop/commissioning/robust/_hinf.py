@@ -1,21 +1,15 @@
-"""H-infinity synthesis in a child process, because slycot can hang and cannot be interrupted.
+"""H-infinity synthesis, in a worker process because slycot can hang and cannot be interrupted."""
 
-The child is a plain script: multiprocessing would import the user's `__main__` again.
-"""
-
-import os
-import pickle
-import subprocess
-import sys
-import threading
-from contextlib import suppress
-from pathlib import Path
-from typing import Self
+import numpy as np
 
 from rigloop._errors import RigloopError
 from rigloop.commissioning.linear.tuning import StateSpace
+from rigloop.workers import Jobs
 
-_WORKER = Path(__file__).with_name("_hinf_worker.py")
+_MOST_GAMMA = 1e9
+_PRECISION = 1.002
+# At the optimal gamma a pole goes to infinity, and the controller is ill-conditioned.
+_BACK_OFF = 1.003
 
 
 class SynthesisFailed(Exception):
@@ -29,47 +23,55 @@ def require_slycot() -> None:
         raise RigloopError('dk needs the extra: pip install "rigloop[robust]"') from None
 
 
-class Synthesiser:
-    """A context manager. After a SynthesisFailed, it is of no more use."""
+def synthesise(
+    jobs: Jobs, plant: StateSpace, size: int, guess: float, timeout: float
+) -> StateSpace:
+    """K from the last `size` outputs to the last `size` inputs, within `timeout` seconds."""
+    try:
+        controller = jobs.submit(_gamma_iteration, plant, size, guess).result(timeout)
+    except TimeoutError:
+        raise SynthesisFailed("ran out of time") from None
+    except (ChildProcessError, RigloopError):
+        raise SynthesisFailed("crashed") from None
+    if controller is None:
+        raise SynthesisFailed("found no stabilising controller")
+    return controller
 
-    def __enter__(self) -> Self:
-        self._child = subprocess.Popen(
-            [sys.executable, "-P", str(_WORKER)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self._child.kill()
-        with suppress(OSError):  # closing a pipe to a dead child
-            self._child.__exit__(None, None, None)
+def _gamma_iteration(plant: StateSpace, size: int, guess: float) -> StateSpace | None:
+    """Brackets the least gamma that has a stabilising controller, and then bisects."""
+    low, high = guess / 2, guess
+    while not (best := _controller_for(high, plant, size)):
+        low, high = high, 2 * high
+        if high > _MOST_GAMMA:
+            return None
+    while low * _MOST_GAMMA > 1 and (better := _controller_for(low, plant, size)):
+        low, high, best = low / 2, low, better
+    while high > _PRECISION * low:
+        middle = (low * high) ** 0.5
+        if better := _controller_for(middle, plant, size):
+            high, best = middle, better
+        else:
+            low = middle
+    return _controller_for(_BACK_OFF * high, plant, size) or best
 
-    def controller(self, plant: StateSpace, size: int, guess: float, timeout: float) -> StateSpace:
-        """K from the last `size` outputs to the last `size` inputs, within `timeout` seconds."""
-        requests, replies = self._child.stdin, self._child.stdout
-        assert requests
-        assert replies
-        expired = threading.Event()
 
-        def give_up() -> None:
-            expired.set()
-            self._child.kill()
+def _controller_for(gamma: float, plant: StateSpace, size: int) -> StateSpace | None:
+    from slycot import sb10fd
+    from slycot.exceptions import SlycotArithmeticError
 
-        timer = threading.Timer(max(timeout, 0.0), give_up)
-        timer.start()
-        try:
-            system = plant.a, plant.b, plant.c, plant.d
-            pickle.dump((max(timeout, 0.0), system, size, size, guess), requests)
-            requests.flush()
-            matrices = pickle.load(replies)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            raise SynthesisFailed("ran out of time" if expired.is_set() else "crashed") from None
-        finally:
-            timer.cancel()
-        if matrices is None:
-            raise SynthesisFailed("found no stabilising controller")
-        return StateSpace(*matrices)
+    a, b, c, d = plant.a, plant.b, plant.c, plant.d
+    # Not sb10ad, as in python-control's hinfsyn: its search can hang, and for one loop it refuses
+    # any gamma below 67.
+    try:
+        found = sb10fd(len(a), b.shape[1], len(c), size, size, gamma, a, b, c, d)[:4]
+    except SlycotArithmeticError:
+        return None
+    if not all(np.isfinite(matrix).all() for matrix in found):
+        return None
+    # Below the least gamma, the formulas still give a controller, but not a stabilising one.
+    ak, bk, ck, dk = found
+    b, c, d = b[:, -size:], c[-size:], d[-size:, -size:]
+    u = np.linalg.lstsq(np.eye(size) - dk @ d, np.hstack([dk @ c, ck]))[0]
+    closed = np.block([[a, np.zeros_like(ak)], [bk @ c, ak]]) + np.vstack([b, bk @ d]) @ u
+    return StateSpace(*found) if np.linalg.eigvals(closed).real.max() < 0 else None

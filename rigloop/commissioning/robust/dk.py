@@ -26,7 +26,7 @@ from rigloop.commissioning.linear.stability import is_stable
 from rigloop.commissioning.linear.tuning import StateSpace, Tuning
 from rigloop.commissioning.robust._dk_plant import SynthesisPlant
 from rigloop.commissioning.robust._dk_scales import fitted_scales
-from rigloop.commissioning.robust._hinf import Synthesiser, SynthesisFailed, require_slycot
+from rigloop.commissioning.robust._hinf import SynthesisFailed, require_slycot, synthesise
 from rigloop.commissioning.robust._mu_problem import (
     UNLIMITED_GAIN,
     MuProblem,
@@ -37,6 +37,7 @@ from rigloop.commissioning.robust._mu_problem import (
 from rigloop.commissioning.robust.mu import Structure, upper_bound
 from rigloop.control.linear.term import Complexes, Term
 from rigloop.files.plants.plant import Plant, as_plant
+from rigloop.workers import Jobs, WorkerPool
 
 _MOST_ROUNDS = 15
 _STRIDE = 2.5
@@ -67,12 +68,12 @@ class _Iteration:
         self._sampled = problem.at(self._omega)
         self.candidates: list[_Candidate] = []
 
-    def rounds(self, synthesiser: Synthesiser, deadline: float) -> Iterator[float]:
+    def rounds(self, jobs: Jobs, deadline: float) -> Iterator[float]:
         """Yields the least RP so far after each round, for as long as it falls."""
 
         def step(scales: list[Term], guess: float) -> tuple[float, Complexes, list[Term]]:
             plant, timeout = self._plant, deadline - time.monotonic()
-            found = synthesiser.controller(plant.scaled(scales), plant.size, guess, timeout)
+            found = synthesise(jobs, plant.scaled(scales), plant.size, guess, timeout)
             self.candidates.append(self._candidate(*plant.parts(found)))
             N = self._interconnection(plant.in_plant_units(found))
             return self._peak(N), N, scales
@@ -170,7 +171,7 @@ def tune_dk(
         cause = stopped or "None was stable on the exact plant with a finite RP."
         raise RigloopError(
             f"dk found no controller. {cause} Allow more time, ask for less bandwidth, or try "
-            "--method mu-pid."
+            "`method=mu-pid`."
         )
     best, rp = iteration.reduced(best, rp, started + time_limit)
     controller = best.controller
@@ -196,8 +197,9 @@ def tune_dk(
 
 def _iterate(iteration: _Iteration, started: float, seconds: float, report: Progress) -> str:
     """Runs the rounds. Returns why they ended early, if they did."""
-    with Synthesiser() as synthesiser:
-        rounds = islice(iteration.rounds(synthesiser, started + seconds), _MOST_ROUNDS)
+    # The rounds keep the deadline. The pool's later limit ends a hang if this process is killed.
+    with WorkerPool(size=1, time_limit=seconds + 1) as workers:
+        rounds = islice(iteration.rounds(workers, started + seconds), _MOST_ROUNDS)
         for number in count(1):
             try:
                 rp = next(rounds)

@@ -181,7 +181,7 @@ def tune_mu_pid(
     if not descents:
         raise RigloopError(
             "mu-pid found no PID loops that make this pairing stable. Try another pairing "
-            "(`rigloop pair` ranks them), or --method dk."
+            "(`rigloop pair` ranks them), or `method=dk`."
         )
     for done, descent in enumerate(descents, 1):
         if time.monotonic() > deadline:

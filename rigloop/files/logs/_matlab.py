@@ -1,8 +1,6 @@
 """The vectors of numbers in a MATLAB file."""
 
-import pickle
-import subprocess
-import sys
+import io
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,37 +8,37 @@ from typing import Any
 
 import numpy as np
 
-from rigloop._errors import InputError
+from rigloop._errors import InputError, RigloopError
 from rigloop.files._table import MAX_COLUMNS, MAX_TABLE_BYTES
 from rigloop.files.text import read_bytes
 from rigloop.identification.samples import Floats
+from rigloop.workers import WorkerPool
 
 _MOST_NESTING = 6
-# One damaged byte can crash scipy's reader outright, so it runs in a process of its own.
-_READER = """
-import io, pickle, sys
-from scipy.io import loadmat
-pickle.dump(loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True), sys.stdout.buffer)
-"""
 
 
 def read_vectors(path: Path) -> list[tuple[str, Floats]]:
     """Each name and its values, for the vectors of the length that holds the most numbers."""
     content = read_bytes(path, MAX_TABLE_BYTES)
-    reader = subprocess.run(
-        [sys.executable, "-P", "-c", _READER], input=content, capture_output=True, check=False
-    )
-    if reader.returncode:
+    try:
+        with WorkerPool(size=1) as worker:  # one damaged byte can crash scipy's reader outright
+            variables = worker.submit(_load, content).result()
+    except (RigloopError, ChildProcessError):
         raise InputError(
             f"{path}: not a MATLAB file that can be read. Save it again with save(..., '-v7')."
-        )
-    variables = pickle.loads(reader.stdout)
+        ) from None
     found = [c for name, v in variables.items() if name[:2] != "__" for c in _vectors(name, v, 0)]
     if not found:
         raise InputError(f"{path}: holds no vectors of numbers. Save time and signals as arrays.")
     sizes = Counter(len(values) for _, values in found)
     length = max(sizes, key=lambda size: size * sizes[size])
     return [(name, values) for name, values in found if len(values) == length]
+
+
+def _load(content: bytes) -> Any:
+    from scipy.io import loadmat
+
+    return loadmat(io.BytesIO(content), simplify_cells=True)
 
 
 def _vectors(name: str, value: Any, depth: int) -> Iterator[tuple[str, Floats]]:

@@ -1,26 +1,22 @@
-"""Prints history as CSV. It is a process of its own, since a busy thread would delay the scans."""
+"""The jobs of one CSV download. A worker process does them, since a thread would delay the scans.
 
-import json
-import os
-import sys
-from pathlib import Path
-from typing import Any
+The export keeps its place between jobs, so a download needs a process to itself.
+"""
 
-from rigloop._errors import RigloopError
-from rigloop.files.history.export import history_csv
+from collections.abc import Callable, Iterator
+from itertools import islice
 
+_CHUNKS_PER_PIECE = 10
 
-def main(folder: str, start: float, end: float, **choice: Any) -> None:
-    if hasattr(os, "nice"):
-        os.nice(10)
-    try:
-        chunks = history_csv(Path(folder), start, end, **choice)
-        with open(sys.stdout.fileno(), "wb", buffering=1 << 16, closefd=False) as out:
-            out.writelines(chunk.encode() for chunk in chunks)
-    except RigloopError as error:
-        sys.stderr.buffer.write(str(error).encode(errors="replace"))
-        sys.exit(1)
+_chunks: Iterator[str]
 
 
-if __name__ == "__main__":
-    main(**json.loads(sys.argv[1]))
+def first_piece(export: Callable[[], Iterator[str]]) -> bytes:
+    global _chunks
+    _chunks = export()
+    return next_piece()
+
+
+def next_piece() -> bytes:
+    """Empty at the end of the file."""
+    return "".join(islice(_chunks, _CHUNKS_PER_PIECE)).encode()

@@ -1,25 +1,25 @@
 """The API's history routes: trends from a thread, and CSV from a process."""
 
 import asyncio
-import json
 import math
-import os
 import re
 import sqlite3
-import subprocess
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import closing, contextmanager
+from functools import partial
 
 from aiohttp import web
 
+from rigloop._errors import RigloopError
+from rigloop.files.history.export import history_csv
 from rigloop.runtime.live.runtime import Runtime
 from rigloop.runtime.web._api import loop_named, require_known, signal_named
+from rigloop.runtime.web._csv_worker import first_piece, next_piece
 from rigloop.runtime.web._replies import Refusal
 from rigloop.runtime.web._trend import TrendQuery
+from rigloop.workers import WorkerPool
 
 MAX_POINTS = 5000
 MAX_AT_ONCE = {"trends": 16, "downloads": 2}
@@ -29,9 +29,6 @@ _DEFAULT_SPAN = 600.0
 _QUERY_TIMEOUT = 30.0
 _READER_TIMEOUT = 30.0
 _LATEST_MS = 1e14
-_CHUNK = 65_536
-
-ResultT = TypeVar("ResultT")
 
 
 class HistoryApi:
@@ -39,12 +36,10 @@ class HistoryApi:
         self._runtime = runtime
         # Not the default executor, which saves the rig's state.
         self._queries = ThreadPoolExecutor(2, "rigloop-trend")
-        self._pipes = ThreadPoolExecutor(2 * MAX_AT_ONCE["downloads"], "rigloop-csv")
         self._at_work: Counter[str] = Counter()
 
     def close(self) -> None:
         self._queries.shutdown(wait=False, cancel_futures=True)
-        self._pipes.shutdown(wait=False)
 
     async def trend(self, request: web.Request) -> web.Response:
         require_known(request, "from", "to", "points")
@@ -76,44 +71,29 @@ class HistoryApi:
         if loops and signals:
             raise Refusal(400, "loop and signal have different columns. Ask for one at a time.")
         start, end = self._window(request, math.inf)
-        job = {"events": events, "loops": loops, "signals": signals, "start": start, "end": end}
+        export = partial(
+            history_csv, runtime.data_dir, start, end, events=events, loops=loops, signals=signals
+        )
         name = re.sub(r"[^A-Za-z0-9_-]+", "-", runtime.rig.path.stem).strip("-") or "rig"
-        with self._one_of_the("downloads"):
-            starting = self._pipes.submit(_start_worker, {"folder": str(runtime.data_dir), **job})
-            try:
-                worker = await asyncio.wrap_future(starting)
-                return await self._relay(request, worker, f"{name}{'-events' * events}.csv")
-            finally:
-                if not starting.cancelled():
-                    self._pipes.submit(lambda: _end_worker(starting.result()))
-
-    async def _relay(
-        self, request: web.Request, worker: "subprocess.Popen[bytes]", name: str
-    ) -> web.StreamResponse:
-        out, errors = worker.stdout, worker.stderr
-        assert out
-        assert errors
-        if not (chunk := await self._in_thread(lambda: out.read(_CHUNK))):
-            reason = (await self._in_thread(errors.read)).decode(errors="replace").strip()
-            raise Refusal(503, reason.rpartition("\n")[2] or "the export failed.")
         response = web.StreamResponse()
         response.headers["Content-Type"] = "text/csv; charset=utf-8"
-        response.headers["Content-Disposition"] = f'attachment; filename="{name}"'
-        await response.prepare(request)
-        try:
-            while chunk:
-                async with asyncio.timeout(_READER_TIMEOUT):
-                    await response.write(chunk)
-                chunk = await self._in_thread(lambda: out.read(_CHUNK))
-            whole = await self._in_thread(worker.wait) == 0
-        except TimeoutError:
-            whole = False
-        if not whole and request.transport:
-            request.transport.abort()  # half a file must not look like all of it
+        disposition = f'attachment; filename="{name}{"-events" * events}.csv"'
+        response.headers["Content-Disposition"] = disposition
+        with self._one_of_the("downloads"), closing(WorkerPool(size=1)) as worker:
+            try:
+                piece = await asyncio.wrap_future(worker.submit(first_piece, export))
+            except (RigloopError, ChildProcessError) as error:
+                raise Refusal(503, str(error)) from None
+            await response.prepare(request)
+            try:
+                while piece:
+                    async with asyncio.timeout(_READER_TIMEOUT):
+                        await response.write(piece)
+                    piece = await asyncio.wrap_future(worker.submit(next_piece))
+            except (RigloopError, ChildProcessError, TimeoutError):
+                if request.transport:
+                    request.transport.abort()  # half a file must not look like all of it
         return response
-
-    def _in_thread(self, work: Callable[[], ResultT]) -> "asyncio.Future[ResultT]":
-        return asyncio.wrap_future(self._pipes.submit(work))
 
     def _window(self, request: web.Request, span: float) -> tuple[float, float]:
         """`from` and `to` in Unix seconds. A negative one counts back from the rig's now."""
@@ -148,19 +128,3 @@ def _number(request: web.Request, key: str, default: float, low: float, high: fl
     if not low <= value <= high:
         raise Refusal(400, f"{key}: must be a number from {low:g} to {high:g}.")
     return value
-
-
-def _start_worker(job: dict[str, object]) -> "subprocess.Popen[bytes]":
-    # asyncio's subprocesses need another event loop on Windows than the one that MQTT needs.
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "rigloop.runtime.web._csv_worker", json.dumps(job)],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-    )
-
-
-def _end_worker(worker: "subprocess.Popen[bytes]") -> None:
-    with worker:
-        worker.kill()

@@ -20,6 +20,7 @@ from rigloop.commissioning.robust.mu_pid import tune_mu_pid
 from rigloop.commissioning.tuning.multiloop import tune_loops
 from rigloop.files.plants.plant_file import Plant, Weights, read_plant
 from rigloop.sim.simulation import simulate
+from rigloop.workers import WorkerPool
 from tests.conftest import CONFIGS, ROOT, missing
 from tests.rigs import Bench, make_rig, rehearsal, until
 
@@ -119,25 +120,26 @@ def test_dk_without_the_extra_says_how_to_install_it(cli, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("script", "cause"), [("import time; time.sleep(1000)", "ran out of time"), ("", "crashed")]
+    ("script", "cause"),
+    [("import time; time.sleep(1000)", "ran out of time"), ("import os; os._exit(1)", "crashed")],
 )
-def test_a_synthesis_that_hangs_or_dies_leaves_no_process(script, cause, tmp_path, monkeypatch):
-    (tmp_path / "worker.py").write_text(script)
-    monkeypatch.setattr(_hinf, "_WORKER", tmp_path / "worker.py")
+def test_a_synthesis_that_hangs_or_dies_leaves_no_process(script, cause, monkeypatch):
+    submit = WorkerPool.submit
+    monkeypatch.setattr(WorkerPool, "submit", lambda pool, *_: submit(pool, exec, script))
     before = psutil.Process().children()
     with pytest.raises(RigloopError, match=cause):
-        dk(LAG, time_limit=0.5 if script else AMPLE)
+        dk(LAG, time_limit=0.5 if "sleep" in script else AMPLE)
     assert psutil.Process().children() == before
 
 
 def test_dk_keeps_its_best_when_a_later_round_hangs(monkeypatch):
-    real, calls = _hinf.Synthesiser.controller, []
+    real, calls = _hinf.synthesise, []
 
-    def hurried(self, plant, size, guess, patience):
+    def hurried(jobs, plant, size, guess, patience):
         calls.append(guess)
-        return real(self, plant, size, guess, patience if len(calls) < 3 else 0.0)
+        return real(jobs, plant, size, guess, patience if len(calls) < 3 else 0.0)
 
-    monkeypatch.setattr(_hinf.Synthesiser, "controller", hurried)
+    monkeypatch.setattr("rigloop.commissioning.robust.dk.synthesise", hurried)
     tuning = dk(LAG)
     assert "ran out of time" in tuning.warnings[0]
     assert robustness(LAG, tuning).rp == pytest.approx(tuning.rp, rel=1e-3)

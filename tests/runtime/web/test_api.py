@@ -3,14 +3,17 @@ import http.client
 import io
 import json
 import math
+import os
 import socket
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, suppress
+from functools import partial
 
 import pytest
 
+from rigloop import workers
 from rigloop.runtime.web import _api, _history_api
 from rigloop.runtime.web._history_api import MAX_AT_ONCE
 from rigloop.runtime.web._replies import to_json
@@ -163,20 +166,28 @@ def test_downloads_are_limited_and_an_abandoned_one_frees_its_place(rig):
 
 def test_a_stalled_download_is_cut_off_so_that_it_cannot_pass_for_whole(rig, monkeypatch):
     monkeypatch.setattr(_history_api, "_READER_TIMEOUT", 0.05)
-    start_worker, workers = _history_api._start_worker, []
+    start_worker, started = workers._start, []
 
-    def start_and_keep(job):
-        workers.append(start_worker(job))
-        return workers[-1]
+    def start_and_keep(time_limit):
+        started.append(start_worker(time_limit))
+        return started[-1]
 
-    monkeypatch.setattr(_history_api, "_start_worker", start_and_keep)
+    monkeypatch.setattr(workers, "_start", start_and_keep)
     with ExitStack() as stack:
         client = stall(rig, stack, "GET /api/history.csv HTTP/1.1\r\nHost: localhost\r\n\r\n")
-        wait_until(lambda: workers and workers[0].returncode is not None)
+        wait_until(lambda: started and started[0].returncode is not None)
         response = stack.enter_context(http.client.HTTPResponse(client))
         response.begin()
         with pytest.raises((http.client.IncompleteRead, ConnectionError)):
             response.read()
+
+
+def test_a_download_whose_process_fails_is_refused_or_cut_off(rig, monkeypatch):
+    monkeypatch.setattr(_history_api, "next_piece", partial(os._exit, 1))
+    with pytest.raises((http.client.IncompleteRead, ConnectionError)):
+        rig.get("/api/history.csv")
+    monkeypatch.setattr(_history_api, "first_piece", int)
+    assert rig.ask("/api/history.csv")[0] == 503
 
 
 def test_a_slow_query_and_half_a_command_are_given_up(rig, monkeypatch):
