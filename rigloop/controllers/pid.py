@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from rigloop.control.limits import Limits
 from rigloop.control.pid import PID, ParallelPid, parallel_form
+from rigloop.controllers.abilities import USUAL_SCANS_TO_RESPOND, HasFaceplate, KnowsItsSpeed
 from rigloop.controllers.kind import ControlLaw, ControllerSettings, LawInput
 from rigloop.files.toml import KeyProblem
 from rigloop.files.value_types import NonNegative, Number, Positive, off_when_false
@@ -26,7 +27,7 @@ _LABELS = {
 }
 
 
-class PidSettings(ControllerSettings):
+class PidSettings(ControllerSettings, KnowsItsSpeed, HasFaceplate):
     """The rig file's table: a `LoopTuning` within the file's limits, a bias and feedforward."""
 
     SIGNAL_KEYS = ("feedforward",)
@@ -81,11 +82,11 @@ class PidSettings(ControllerSettings):
         return _PidLaw(self, period, limits)
 
     def time_scale(self, period: float) -> float:
-        return max(super().time_scale(period), self.ti or 0.0)
+        return max(USUAL_SCANS_TO_RESPOND * period, self.ti or 0.0)
 
     def response_time(self, period: float, unit_gain: float) -> float:
         if not self.ti:
-            return super().response_time(period, unit_gain)
+            return self.time_scale(period)
         # The usual tuning rules give ti of 2 to 8 dead times. Where the dead time dominates,
         # they give an integral gain k / ti of about 1 / (2 plant gain dead time).
         return 2 * period + self.td + self.ti * (0.4 + 0.6 * unit_gain / abs(self.k))

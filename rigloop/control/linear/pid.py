@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
+from rigloop._errors import InputError
 from rigloop.control.linear.term import Floats, Term, merged
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.pid import ParallelPid, parallel_form
@@ -33,11 +34,11 @@ class LoopTuning:
         ti = 1.0 if self.ti is None else self.ti
         finite = all(map(math.isfinite, (self.k, ti, self.td, self.filter)))
         if not (finite and ti > 0 and self.td >= 0 and self.filter > 0):
-            raise ValueError("A PID needs finite settings: ti and filter above 0, td 0 or more.")
+            raise InputError("A PID needs finite settings: ti and filter above 0, td 0 or more.")
         if self.form not in ("ideal", "series"):
-            raise ValueError(f'form must be "ideal" or "series", not {self.form!r}.')
+            raise InputError(f'form must be "ideal" or "series", not {self.form!r}.')
         if not (0 <= (self.setpoint_weight or 0) <= 2 and 0 <= (self.derivative_weight or 0) <= 1):
-            raise ValueError("setpoint_weight must be 0 to 2, and derivative_weight 0 to 1.")
+            raise InputError("setpoint_weight must be 0 to 2, and derivative_weight 0 to 1.")
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> "LoopTuning":

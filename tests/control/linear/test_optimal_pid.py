@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.processes import best_pi, draws, judge
+from rigloop import InputError
 from rigloop.control.linear._pid_problem import Design, LoadCost
 from rigloop.control.linear.optimal_pid import NoTuning, optimal_pid
 from rigloop.control.linear.pid import LoopTuning, Scan
@@ -54,6 +55,12 @@ def test_the_prediction_is_what_the_runtime_does():
     assert run(PATH, loop, scan, 6000, noise=1.0)[1].std() == pytest.approx(
         expected.noise_gain, rel=0.04
     )
+
+
+@pytest.mark.parametrize("bad", [{"ti": 0}, {"form": "parallel"}, {"setpoint_weight": 3}], ids=str)
+def test_bad_settings_are_an_input_error(bad):
+    with pytest.raises(InputError):
+        LoopTuning(1.0, **bad)
 
 
 def test_the_margins_of_a_delayed_integrator():
