@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import numpy as np
 
 from rigloop._errors import InputError
-from rigloop.cli._key_lines import key_lines
 from rigloop.cli._log_options import File, LogOptions, keep_apart, option, read_chosen, tell
 from rigloop.cli._option_groups import with_option_groups
 from rigloop.cli._output import (
@@ -20,6 +19,7 @@ from rigloop.cli._output import (
 )
 from rigloop.files.logs.log import Log
 from rigloop.files.reports import tank_fit as shown
+from rigloop.files.toml_edit import key_lines
 from rigloop.identification.samples import Floats
 from rigloop.identification.tank.fit import TankFit, fit_tank
 

@@ -22,7 +22,7 @@ from rigloop.commissioning.linear.closed_loop import (
     compare_tunings,
 )
 from rigloop.commissioning.methods import METHODS, parse_inputs, rival_tunings, tune
-from rigloop.commissioning.rig_files.tuned_rig import check_free, write_tuned_rig
+from rigloop.commissioning.rig_files.tuned_rig import write_tuned_rig
 from rigloop.commissioning.robust.analysis import robustness
 from rigloop.commissioning.robust.report import add_robustness_section
 from rigloop.commissioning.tuning.report import (
@@ -38,6 +38,7 @@ from rigloop.commissioning.tuning.report import (
 from rigloop.files.plants.plant import Plant
 from rigloop.files.plants.plant_file import read_plant
 from rigloop.files.reports.page import Report
+from rigloop.files.text import check_free
 from rigloop.rig.reader import read_rig
 
 

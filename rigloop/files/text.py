@@ -140,13 +140,28 @@ def _code_page_of_words(content: bytes) -> str | None:
 
 
 def encoded_like(original: bytes, text: str) -> bytes:
-    """`text` with the original's byte-order mark, encoding and usual line end."""
+    """`text` with the original's byte-order mark, encoding and usual line end.
+
+    It is UTF-8 if the original's code page lacks a character of `text`.
+    """
     marked = (mark for mark, _ in _BYTE_ORDER_MARKS if original.startswith(mark))
     encoding = _encoding_of(original)
     old = _decoded(original, encoding)
     pairs = old.count("\r\n")
     ends = {"\n": old.count("\n") - pairs, "\r\n": pairs, "\r": old.count("\r") - pairs}
-    return next(marked, b"") + text.replace("\n", max(ends, key=ends.__getitem__)).encode(encoding)
+    text = text.replace("\n", max(ends, key=ends.__getitem__))
+    try:
+        return next(marked, b"") + text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.encode()
+
+
+def check_free(path: Path, *, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path}: exists already, and is left as it is. Choose another name, or give "
+            "`overwrite=True`."
+        )
 
 
 def write_text(path: Path, text: str) -> None:

@@ -70,9 +70,11 @@ def sampling_warnings(plant: Plant, tuning: Tuning, loops: Sequence[LoopSettings
     G, seconds = paired_plant(plant, tuning.inputs), plant.seconds_per_unit
     scans = tuple(Scan(loop.period / seconds, loop.filter_time / seconds) for loop in loops)
     tuned, sampled = tuning.feedback(), replace(tuning, scans=scans).feedback()
-    slower = "a longer `delay` under [weights]" if tuning.method in DESIGNS else "SIMC's --tc"
+    slower = (
+        "a longer `delay` under [weights]" if tuning.method in DESIGNS else "`closed_loop_time=`"
+    )
     if tuning.method == "optimal":
-        slower = "a lower --ms"
+        slower = "a lower `ms=`"
     cure = f"Shorten the loops' period or filter_time, or tune for a slower response, by {slower}."
     if all(loop.period <= SHORTEST_PERIOD and not loop.filter_time for loop in loops):
         cure = (

@@ -6,8 +6,8 @@ import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.tuning import StateSpace
-from rigloop.commissioning.rig_files._recorded_names import recorded_input_notes
 from rigloop.commissioning.rig_files._rig_tables import hold_time
+from rigloop.commissioning.rig_files.wiring import recorded_input_notes
 from rigloop.control.linear.pid import pid_transfer, scanned_lag
 from rigloop.control.linear.term import Term
 from rigloop.control.linear.transfer import Transfer, TransferMatrix

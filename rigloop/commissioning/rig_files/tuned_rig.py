@@ -7,23 +7,15 @@ from typing import Any
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files._new_rig import new_rig_text
-from rigloop.commissioning.rig_files._retuned_rig import RigEdit
+from rigloop.commissioning.rig_files._retuned_rig import retune
 from rigloop.commissioning.rig_files._rig_tables import (
     relay_warnings,
     require_stable,
     sampling_warnings,
 )
 from rigloop.files.plants.plant import Plant, as_plant
-from rigloop.files.text import read_text, write_text
-from rigloop.files.toml import MAX_TOML_BYTES
-from rigloop.rig.reader import parse_rig
-
-
-def check_free(path: Path, *, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise InputError(
-            f"{path}: exists already, and is left as it is. Choose another name, or give --force."
-        )
+from rigloop.files.text import check_free
+from rigloop.rig.editor import RigEditor
 
 
 def write_tuned_rig(
@@ -48,25 +40,18 @@ def write_tuned_rig(
     require_stable(plant, tuning)
     if rig is None:
         text, duration = new_rig_text(plant, tuning)
-        loops = None
+        editor = RigEditor(path, text.encode())
+        loops = list(editor.rig.loops)
         notes = [
             f"Try it with: rigloop simulate {path} --duration {duration}",
             "For a real PLC, correct every line marked FILL IN, and add trips.",
         ]
     else:
-        original = read_text(Path(rig), MAX_TOML_BYTES)
-        edit = RigEdit(parse_rig(original, Path(rig)), plant, tuning, auto=auto, folder=path.parent)
-        (text, notes), loops = edit.text_from(original), edit.loops
-    try:
-        written = parse_rig(text, path)
-    except InputError as error:
-        raise InputError(
-            f"The tuning does not fit {rig or 'a rig file'}, so nothing is written:\n{error}"
-        ) from None
-    settings = {name: written.loops[name] for name in loops or written.loops}
-    notes += sampling_warnings(plant, tuning, list(settings.values()))
-    notes += relay_warnings(plant, tuning, written, list(settings))
-    if waiting := [name for name, loop in settings.items() if loop.mode == "manual"]:
-        notes.append(f"Starting in manual, as before: {', '.join(waiting)}. --auto changes that.")
-    write_text(path, text)
-    return notes
+        editor = RigEditor(Path(rig))
+        loops, notes = retune(editor, plant, tuning, auto=auto, folder=path.parent)
+    tuned = editor.checked(path)
+    notes += sampling_warnings(plant, tuning, [tuned.loops[name] for name in loops])
+    notes += relay_warnings(plant, tuning, tuned, loops)
+    if waiting := ", ".join(name for name in loops if tuned.loops[name].mode == "manual"):
+        notes.append(f"Starting in manual, as before: {waiting}. `auto=True` changes that.")
+    return notes + editor.save(path)[1]

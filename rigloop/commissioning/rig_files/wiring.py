@@ -1,17 +1,22 @@
 """Which loops of a rig file a pairing concerns, and what they bring to its tuning."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 
 from rigloop._errors import InputError, suggest
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files._new_rig import signal_name
-from rigloop.commissioning.rig_files._recorded_names import recorded_input_notes
 from rigloop.control.linear.pid import Scan
 from rigloop.controllers.pid import PidSettings
 from rigloop.files.logs.names import recorded_name
 from rigloop.files.plants.plant import Plant
+from rigloop.files.text import read_text
+from rigloop.files.toml import MAX_TOML_BYTES
 from rigloop.rig.schema import Rig
+
+# A comment, since nothing that runs the rig needs it.
+REWIRED = "# `rigloop tune` has changed which loop drives which output."
 
 
 class Wiring:
@@ -74,3 +79,26 @@ class Wiring:
                 if loops[i].derivative_weight is None and present.derivative_weight:
                     loops[i] = replace(loops[i], derivative_weight=present.derivative_weight)
         return replace(tuning, loops=tuple(loops))
+
+
+def recorded_input_notes(plant: Plant, rig: Rig) -> list[str]:
+    """How any inputs named LOOP.output are read, in a plant fitted to rigloop's own history.
+
+    Such an input is whatever that loop drove during the test, so it is an InputError if the rig's
+    pairing has changed since.
+    """
+    signals = {recorded_name(name, "output"): loop.output for name, loop in rig.loops.items()}
+    recorded = [name for name in plant.inputs if name in signals]
+    if not recorded:
+        return []
+    if rig.path.is_file() and REWIRED in read_text(rig.path, MAX_TOML_BYTES):
+        raise InputError(
+            f"{rig.path}: its pairing was changed by `rigloop tune`, so the plant's input "
+            f"{recorded[0]!r} could mean the loop's old output or its new one. In the plant file, "
+            "under `inputs`, name each after the signal that its loop drove during the test."
+        )
+    renamed = json.dumps([signals.get(name, name) for name in plant.inputs], ensure_ascii=False)
+    return [
+        f"The plant's inputs are named after loops, and are read as inputs = {renamed}. That is "
+        "right if the loops drove those signals during the test: if so, put it in the plant file."
+    ]

@@ -92,7 +92,17 @@ def test_a_copy_keeps_every_comment_and_its_mode(tmp_path):
         ("pump2", "manual"),
         ("pump1", "manual"),
     ]
-    assert "--auto" in notes
+    assert "`auto=True`" in notes
+
+
+@pytest.mark.parametrize("name", ["old.toml", "new.toml"])
+def test_a_tuned_file_keeps_its_encoding_and_line_ends(tmp_path, name):
+    old = tmp_path / "old.toml"
+    old.write_bytes(f"# Behälter\n{TANKS_RIG}".replace("\n", "\r\n").encode("cp1252"))
+    write_tuned_rig(TANKS, CROSSED, tmp_path / name, rig=old, overwrite=True)
+    content = (tmp_path / name).read_bytes()
+    assert "# Behälter\r\n".encode("cp1252") in content
+    assert content.count(b"\n") == content.count(b"\r\n")
 
 
 def test_actuators_keep_their_safeguards_and_measurements_theirs(tmp_path):
