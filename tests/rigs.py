@@ -12,12 +12,12 @@ import tomlkit
 
 from rigloop.drivers.modbus.endpoint import TcpEndpoint
 from rigloop.rig.reader import parse_rig
+from rigloop.rig.starters.starter import starter
 from rigloop.runtime.live.runtime import Runtime
 from rigloop.sim._virtual import VirtualRig
 from rigloop.sim.simulator import Simulator
-from tests.conftest import ROOT
 
-STARTER = (ROOT / "rigloop" / "cli" / "starter.toml").read_text(encoding="utf-8")
+STARTER = starter("tank", None)
 QUIET = {"sim.noise": None, "loops.tank.schedule": None}
 # At speed 1 nothing waits for a stalled test machine, so the timeouts must outlast any stall.
 LONG_TIMEOUTS = {"plcs.main.timeout": 20.0, "plcs.main.watchdog.timeout": 120.0}

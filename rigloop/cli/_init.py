@@ -6,7 +6,7 @@ import typer
 
 from rigloop._errors import InputError
 from rigloop.cli._output import note
-from rigloop.cli._starter import starter
+from rigloop.rig.starters.starter import starter
 
 
 class Kind(StrEnum):

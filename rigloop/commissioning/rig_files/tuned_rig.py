@@ -4,7 +4,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from rigloop._errors import InputError
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files._new_rig import new_rig_text
 from rigloop.commissioning.rig_files._retuned_rig import retune
