@@ -29,7 +29,7 @@ class Limits:
         if self.rate < math.inf:
             most = self.rate * dt
             wanted = min(max(wanted, start - most), start + most)
-        return self.clip(wanted)
+        return self.low if wanted < self.low else self.high if wanted > self.high else wanted
 
 
 UNLIMITED = Limits()

@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, SerializeAsAny, model_validator
 
-from rigloop.controllers.tank.keys import FlowTable, Size, TankKeys
+from rigloop.controllers.tank.keys import FlowTable, Size, TankKeys, UpperTankKeys
 from rigloop.files.toml import KeyProblem, Section
 from rigloop.files.value_types import Label, NonNegative, Number, Positive, by_kind
 
@@ -33,7 +33,7 @@ class PlantSection(Section):
         return sum((value if isinstance(value, tuple) else (value,) for value in values), ())
 
 
-class TankPlant(TankKeys, PlantSection):
+class TankPlant(UpperTankKeys, TankKeys, PlantSection):
     """`flow` is the signal of a flow meter, so the model's table is `flow_curve` here."""
 
     INPUT_KEYS, OUTPUT_KEYS = ("pump",), ("level", "flow", "overflow", "upper")
@@ -47,17 +47,8 @@ class TankPlant(TankKeys, PlantSection):
     a: NonNegative
     b: NonNegative
     flow_curve: FlowTable | None = None
-    droop: NonNegative = 0.0
-    actuator: Literal["inlet", "outlet"] = "inlet"
-    valve: bool = False
     stiction: NonNegative = 0.0
     inflow: Number = 0.0
-    upper: str | None = None
-    upper_a: Positive | None = None
-    upper_area: Size = 1.0
-    upper_h0: Number = 0.0
-    upper_overflow: Number | None = None
-    spill: float = Field(0.0, ge=0, le=1)
     start: Number | None = None
     height: Positive | None = None
     switch_level: Number | None = None
@@ -66,14 +57,10 @@ class TankPlant(TankKeys, PlantSection):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._check_flow_table("flow_curve")
-        if self.valve and self.actuator == "inlet":
-            raise KeyProblem(["valve"], 'is for actuator = "outlet". Add that, or remove this.')
         if bool(self.droop) + bool(self.upper_a) + (self.actuator == "outlet") > 1:
             raise ValueError('takes only one of droop, upper_a and actuator = "outlet".')
         if self.upper and not self.upper_a:
             raise KeyProblem(["upper_a"], "is required with upper. Add it.")
-        if self.upper_overflow is not None and self.upper_overflow <= self.upper_h0:
-            raise KeyProblem(["upper_overflow"], f"must be above upper_h0, {self.upper_h0:g}.")
         return self
 
 

@@ -3,12 +3,15 @@
 import math
 
 from rigloop.control.tank.model import TankModel
-from rigloop.control.tank.pi import DEAD_ZONE_WEIGHT
 
-# Of the area at the setpoint. In the tip of a cone, the true area would leave no gain with which
-# to overcome an error in the pump's threshold.
+# A negative demand for flow gives a command below u0, by the pump curve mirrored about u0 and
+# scaled by this. The pump then stops even if u0 is set too high, with little integral windup.
+_DEAD_ZONE_WEIGHT = 0.1
+# The law's area is at least this share of the area at the setpoint. In the tip of a cone, the true
+# area would leave no gain with which to overcome an error in the pump's threshold.
 _LEAST_AREA = 0.1
-_FIRST_MOVE = 0.02  # of the control error
+# After a start, the level counts as moving once it has covered this share of the control error.
+_FIRST_MOVE = 0.02
 
 
 def law_area(model: TankModel, level: float, setpoint: float) -> float:
@@ -42,15 +45,21 @@ class FlowDemand:
         self._moved: float | None = None  # the level's move since a start, while the observer waits
 
     def reset(self, net_flow: float, area: float, *, supplied: bool) -> None:
-        """Assume that the level is at rest, if the tank is `supplied`.
+        """Take the level to be at rest, so that all of `net_flow` is loss.
 
-        If not, it may be empty, and a floor is no loss. The observer waits until the level moves.
+        A tank that is not `supplied` may be empty. Its level then rests because it is on the
+        floor, which says nothing about the loss, so the observer waits until the level moves.
         """
         self.loss, self.area, self._moved = net_flow * supplied, area, None if supplied else 0.0
         self.track(net_flow)
 
-    def update(self, error: float, rise: float, net_flow: float, area: float, dt: float) -> float:
-        """The level rose by `rise` in the last `dt` seconds, while the model had `net_flow`."""
+    def update(self, error: float, rise: float, dt: float) -> float:
+        """The wanted net flow, after the level rose by `rise` in the last `dt` seconds."""
+        self.rate += self._ki * dt * error - self._kp * rise
+        return self.area * self.rate + self.loss
+
+    def observe(self, error: float, rise: float, net_flow: float, area: float, dt: float) -> None:
+        """Correct `loss` by how far `rise` differs from what the model's `net_flow` would give."""
         unexplained = (net_flow - self.loss) * dt - area * rise
         shift = unexplained * self._wn / (1 + self._wn * dt)
         if self._moved is not None:
@@ -58,9 +67,8 @@ class FlowDemand:
             if abs(self._moved) >= _FIRST_MOVE * abs(error):
                 self._moved = None
         self.loss += shift
-        self.rate += self._ki * dt * error - self._kp * rise - shift / area
+        self.rate -= shift / area
         self.area = area
-        return area * self.rate + self.loss
 
     @property
     def possible_rate(self) -> float:
@@ -79,33 +87,41 @@ class FlowDemand:
         self.rate = (net_flow - self.loss) / self.area
 
 
-def signed_flow(model: TankModel, level: float, command: float) -> float:
-    """The actuator's flow. In its dead zone, the curve goes on downward, as in `TankPI`."""
-    threshold = model.command_for(model.drive_for(level, 0.0))
-    if command >= threshold:
-        return model.delivered(level, model.inflow(command))
-    least = _least_flow(model, level)
-    mirrored = model.delivered(level, model.inflow(2 * threshold - command))
-    return least - DEAD_ZONE_WEIGHT * (mirrored - least)
+class ActuatorCurve:
+    """The actuator's flow for a command, continued below its threshold: see _DEAD_ZONE_WEIGHT."""
 
+    def __init__(self, model: TankModel) -> None:
+        self._model, self._threshold = model, model.command_for(0.0)
+        self._leak = model.inflow(self._threshold)  # above 0 if a valve does not shut tight
+        self._is_direct = not (model.valve or model.droop)  # the flow is the drive, at any level
 
-def command_for_flow(model: TankModel, level: float, flow: float) -> float:
-    """The inverse of `signed_flow`."""
-    least = _least_flow(model, level)
-    if flow >= least:
-        return model.command_for(model.drive_for(level, flow))
-    threshold = model.command_for(model.drive_for(level, 0.0))
-    mirrored = least + (least - flow) / DEAD_ZONE_WEIGHT
-    return 2 * threshold - model.command_for(model.drive_for(level, mirrored))
+    def flow(self, level: float, command: float) -> float:
+        model = self._model
+        threshold = self._threshold_at(level) if model.droop else self._threshold
+        if command >= threshold:
+            drive = model.inflow(command)
+            return drive if self._is_direct else model.delivered(level, drive)
+        least = self._leak and model.delivered(level, self._leak)
+        mirrored = model.delivered(level, model.inflow(2 * threshold - command))
+        return least - _DEAD_ZONE_WEIGHT * (mirrored - least)
 
+    def command(self, level: float, flow: float) -> float:
+        """The inverse of `flow`."""
+        model = self._model
+        least = self._leak and model.delivered(level, self._leak)
+        try:
+            if flow >= least:
+                return model.command_for(flow if self._is_direct else model.drive_for(level, flow))
+            threshold = self._threshold_at(level) if model.droop else self._threshold
+            mirrored = least + (least - flow) / _DEAD_ZONE_WEIGHT
+            return 2 * threshold - model.command_for(model.drive_for(level, mirrored))
+        except OverflowError:
+            return math.copysign(math.inf, flow - least)
 
-def is_supplied(model: TankModel, level: float, command: float) -> bool:
-    """Whether more than a leak flows into the tank. An outlet's feed is taken to run."""
-    return model.actuator == "outlet" or signed_flow(model, level, command) > _least_flow(
-        model, level
-    )
+    def is_supplied(self, level: float, command: float) -> bool:
+        """Whether more than a leak flows into the tank. An outlet's feed is taken to run."""
+        return self._model.actuator == "outlet" or command > self._threshold_at(level)
 
-
-def _least_flow(model: TankModel, level: float) -> float:
-    """It is above 0 for a valve that does not shut tight."""
-    return model.delivered(level, model.b * model.flow[0][1]) if model.flow else 0.0
+    def _threshold_at(self, level: float) -> float:
+        """A pump with droop needs a higher command to deliver against a higher level."""
+        return self._model.command_for(self._model.drive_for(level, 0.0))

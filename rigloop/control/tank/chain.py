@@ -4,19 +4,13 @@ import math
 
 from rigloop.control.limits import Limits, usable_step
 from rigloop.control.response import Response
-from rigloop.control.tank._demand import (
-    FlowDemand,
-    command_for_flow,
-    is_supplied,
-    law_area,
-    signed_flow,
-    still_to_come,
-)
+from rigloop.control.tank._demand import ActuatorCurve, FlowDemand, law_area, still_to_come
 from rigloop.control.tank.model import TankModel
 
-# The third pole, in multiples of wn. A faster one rejects more of the model's error.
+# The bounds of the third pole, in multiples of wn. A faster pole rejects more of the model's error.
 _FASTEST_THIRD_POLE, _SLOWEST_THIRD_POLE = 5.0, 1.0
-_MOST_PHASE_LAG = 0.5  # rad, of the delays at the crossover, which is near the sum of the poles
+# The phase, in rad, that the delays may cost at the crossover. That is near the sum of the poles.
+_MOST_PHASE_LAG = 0.5
 
 
 def longest_dead_time(response: Response) -> float:
@@ -47,8 +41,9 @@ class ChainLaw:
     """Chooses the flow between the tanks for the next scan, and commands what gives that flow.
 
     The step from a flow to an upper level is a square, so nothing is singular at an empty tank.
-    The upper level stays under `ceiling`. Where it is not measured, it is simulated twice: from
-    rest for the control, and from the ceiling for the limit, since its start is not known.
+    The upper level stays under `ceiling`. If that level is not measured, its start is not known,
+    so it is simulated twice. The control uses a simulation that starts at the steady level. The
+    limit uses one that starts at the ceiling, which is the worst case.
 
     It works on the levels that the model predicts for the time when a command takes effect.
     """
@@ -65,7 +60,7 @@ class ChainLaw:
         assert model.upper
         dead_time = model.delay + model.lag + period / 2
         self._kd, kp, ki, self._kr = chain_gains(response, period, dead_time)
-        self._demand = FlowDemand(kp, ki, response.wn)
+        self._demand, self._pump = FlowDemand(kp, ki, response.wn), ActuatorCurve(model)
         self._model, self._tank, self._period, self._limits = model, model.upper, period, limits
         self._wn, self._ceiling = response.wn, ceiling
         self._output = limits.clip(0.0)
@@ -83,8 +78,10 @@ class ChainLaw:
         self._upper = min(tank.level_for(drive), self._ceiling) if upper is None else upper
         self._highest, self._upper_loss = self._ceiling, 0.0
         self._upper_ahead = self._level_ahead = 0.0
-        area, supplied = law_area(model, measurement, setpoint), is_supplied(model, 0.0, output)
-        self._demand.reset(self._net_flow(), area, supplied=supplied)
+        supplied = self._pump.is_supplied(measurement, output)
+        self._demand.reset(
+            self._net_flow(), law_area(model, measurement, setpoint), supplied=supplied
+        )
         self.track(self._output)
 
     def update(self, setpoint: float, measurement: float, dt: float, upper: float | None) -> float:
@@ -98,12 +95,12 @@ class ChainLaw:
         demand.rate += self._kr * (setpoint - self._setpoint)
         self._setpoint, area = setpoint, law_area(model, measurement, setpoint)
         net_flow = (net_flow + self._net_flow()) / 2
-        shortfall = demand.update(setpoint - measurement, rise, net_flow, area, dt)
-        shortfall -= self._net_flow()
+        demand.observe(setpoint - measurement, rise, net_flow, area, dt)
+        shortfall = demand.update(setpoint - measurement, rise, dt) - self._net_flow()
         following = self._coasting_flow() + self._kd * period * shortfall
         filling = tank.area * (self._signed_level(following) - self._upper) / period
         drive = filling + (tank.outflow(self._upper) + following) / 2 + self._upper_loss
-        wanted = command_for_flow(model, measurement, min(drive, most))
+        wanted = self._pump.command(measurement, min(drive, most))
         self._output = self._limits.move(self._output, wanted, dt)
         if self._output != wanted or drive > most:
             self.track(self._output)
@@ -113,7 +110,7 @@ class ChainLaw:
         """Anti-windup: `applied` went out in place of the last output."""
         tank, period = self._tank, self._period
         self._output = self._limits.clip(applied)
-        drive = signed_flow(self._model, self._level, applied) - self._upper_loss
+        drive = self._pump.flow(self._level, applied) - self._upper_loss
         # The balance in `update`, solved for the flow f: square f |f| + f / 2 = known.
         square = tank.area / (period * tank.a**2)
         known = drive - tank.outflow(self._upper) / 2 + tank.area * (self._upper - tank.h0) / period

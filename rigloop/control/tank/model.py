@@ -4,8 +4,8 @@ The control law, the fit, the estimator, the monitor and the simulator all call 
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal
 
 from rigloop.control.limits import require_positive
@@ -172,6 +172,26 @@ class TankModel(_Curves):
     def rate(self, level: float, drive: float) -> float:
         """dh/dt. In a chain, `drive` is the flow from the upper tank."""
         return self.net_flow(level, drive) / self.area_at(level)
+
+
+# A rig file's name for each field of UpperTank.
+UPPER_KEYS = {
+    "a": "upper_a",
+    "area": "upper_area",
+    "h0": "upper_h0",
+    "overflow": "upper_overflow",
+    "spill": "spill",
+}
+MODEL_KEYS = tuple(field.name for field in fields(TankModel) if field.name != "upper")
+
+
+def model_from_keys(keys: Mapping[str, Any]) -> TankModel:
+    """The model that a rig file's keys describe. Any other key, and any None, is ignored."""
+    own = {key: keys[key] for key in MODEL_KEYS if keys.get(key) is not None}
+    upper = {field: keys[key] for field, key in UPPER_KEYS.items() if keys.get(key) is not None}
+    if "levels" in own:
+        own["levels"] = tuple(own["levels"])
+    return TankModel(**own, upper=UpperTank(**upper) if "a" in upper else None)
 
 
 def pump_terms(commands: Any, u0: float, gamma: float = 1.0) -> Any:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
@@ -10,9 +9,8 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from rigloop.control.limits import Limits
 from rigloop.control.response import Response
 from rigloop.control.tank.curves import FlowCurve
-from rigloop.control.tank.general import GeneralTankPI
-from rigloop.control.tank.model import TankModel, UpperTank
-from rigloop.control.tank.pi import TankPI
+from rigloop.control.tank.model import TankModel
+from rigloop.control.tank.pi import TankLaw
 from rigloop.controllers.abilities import (
     AsksForResponse,
     GivesWarnings,
@@ -30,9 +28,8 @@ from rigloop.files.value_types import MAX_MAGNITUDE, Interval, NonNegative
 _SHORTEST_SETTLING_TIME = 0.005
 _FEWEST_SCANS_TO_SETTLE = 10
 _USABLE_DELAY_MARGIN = 0.8
-_NEAR_LEARNT_LEVELS = 0.05  # of their range
-# The keys beyond a plain tank that change the law.
-_EXTENSIONS = ("lag", "area", "shape", "flow", "droop", "actuator", "valve")
+_NEAR_LEARNT_LEVELS = 0.05  # a setpoint may be this share of their range outside `levels`
+_OPTIONAL_KEYS = ("lag", "area", "shape", "flow", "droop", "actuator", "valve", "feed", "levels")
 
 
 class TankSettings(
@@ -48,16 +45,13 @@ class TankSettings(
     """Without `a` and `b` the loop runs in manual only, until an experiment finds them."""
 
     PLC_TEMPLATE: ClassVar[str | None] = "tank/law.st.j2"
-    # Keys that say how the rig is built, or protect it.
+    # No command may change these keys, since they say how the rig is built or protect it.
     _FILE_ONLY: ClassVar[tuple[str, ...]] = ("actuator", "valve")
 
     kind: Literal["tank"]
     a: NonNegative | None = None
     b: Annotated[float, Field(ge=1e-12, le=1e12)] | None = None
     flow: FlowTable | None = None
-    droop: NonNegative = 0.0
-    actuator: Literal["inlet", "outlet"] = "inlet"
-    valve: bool = False
     feed: NonNegative = 0.0
     levels: Interval | None = None
     settling_time: float = Field(ge=_SHORTEST_SETTLING_TIME, le=MAX_MAGNITUDE)
@@ -71,27 +65,12 @@ class TankSettings(
 
     @property
     def model(self) -> TankModel | None:
-        if self.a is None or self.b is None:
-            return None
-        return self._model_with(self.a, self.b)
-
-    def _model_with(self, a: float, b: float) -> TankModel:
-        keys = ("u0", "h0", "gamma", "delay", "lag", "flow", "droop", "actuator", "valve", "feed")
-        same = {key: getattr(self, key) for key in (*keys, "levels")}
-        return TankModel(a, b, area=self.area_table, upper=self._upper_tank(), **same)
-
-    def _upper_tank(self) -> UpperTank | None:
-        return None
-
-    def _in_use(self, keys: tuple[str, ...]) -> list[str]:
-        fields = type(self).model_fields
-        return [key for key in keys if getattr(self, key) != fields[key].default]
+        return self.model_with() if self.is_tuned else None
 
     @model_serializer(mode="wrap")
     def _without_unused_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """A plain tank's tuning shows none of the other tanks' keys."""
-        optional = (*_EXTENSIONS, "feed", "levels")
-        unused = set(optional) - set(self._in_use(optional))
+        unused = set(_OPTIONAL_KEYS) - set(self._in_use(*_OPTIONAL_KEYS))
         return {key: value for key, value in dump(self).items() if key not in unused}
 
     @property
@@ -118,16 +97,7 @@ class TankSettings(
                 [missing], "is required too. `rigloop experiment fill-drain` finds it."
             )
         self._check_flow_table("flow")
-        return self
-
-    @model_validator(mode="after")
-    def _suits_the_actuator(self) -> Self:
-        if self.actuator == "inlet":
-            for key in self._in_use(("valve", "feed")):
-                raise KeyProblem([key], 'is for actuator = "outlet". Add that, or remove this.')
-        elif self.droop:
-            raise KeyProblem(["droop"], "is for a pump at the inlet. Remove it.")
-        elif self.self_tuning != "off":
+        if self.actuator == "outlet" and self.self_tuning != "off":
             raise KeyProblem(
                 ["self_tuning"],
                 "is not possible at an outlet, where a change of the unmeasured feed looks like a "
@@ -197,18 +167,14 @@ class TankSettings(
         )
 
     def make_law(self, period: float, limits: Limits) -> ControlLaw:
-        model = self.model
+        model, exact = self.model, self.gains == "exact"
         assert model
-        if not model.is_plain:
-            exact = self.gains == "exact"
-            return _TankLaw(GeneralTankPI(model, self.response, period, limits, exact=exact))
-        options = self.model_dump(include={"settling_time", "overshoot", "gains"})
-        return _TankLaw(TankPI(model, **options, period=period, limits=limits))
+        return _TankLaw(TankLaw(model, self.response, period, limits, exact=exact))
 
     def make_self_tuner(self, loop: LoopSetup, previous: SelfTuner | None) -> SelfTuner | None:
         if self.self_tuning == "off":
             return None
-        shape = replace(self._model_with(1.0, 1.0), droop=self.droop / (self.b or 1.0) ** 2)
+        shape = self.model_with(a=1.0, b=1.0, droop=self.droop / (self.b or 1.0) ** 2)
         return TankSelfTuner(self, shape, loop, previous, applies=self.self_tuning == "on")
 
     def without_self_tuning(self) -> Self:
@@ -259,7 +225,7 @@ class TankSettings(
 
 
 class _TankLaw:
-    def __init__(self, pi: TankPI | GeneralTankPI) -> None:
+    def __init__(self, pi: TankLaw) -> None:
         self._pi, self.track = pi, pi.track
 
     def reset(self, scan: LawInput) -> None:

@@ -8,45 +8,28 @@ from pydantic import Field, model_validator
 
 from rigloop.control.limits import Limits
 from rigloop.control.tank.chain import ChainLaw, longest_dead_time
-from rigloop.control.tank.model import UpperTank
 from rigloop.controllers.kind import ControlLaw, LawInput
-from rigloop.controllers.tank.keys import Size
+from rigloop.controllers.tank.keys import UpperTankKeys
 from rigloop.controllers.tank.settings import TankSettings
 from rigloop.files.toml import KeyProblem
 from rigloop.files.value_types import Number
 
-_DEFAULT_LIMIT = 0.9  # of the upper level's range
+_DEFAULT_LIMIT = 0.9  # without upper_limit, the upper level may use this share of its range
 
 
-class TwoTanksSettings(TankSettings):
+class TwoTanksSettings(UpperTankKeys, TankSettings):
     SIGNAL_KEYS = ("upper",)
     PLC_TEMPLATE = None
     _FILE_ONLY = ("upper_limit", "max_steady_output")
 
     kind: Literal["two-tanks"]  # type: ignore[assignment]
-    upper: str | None = None
+    upper_a: float | None = Field(None, ge=1e-12, le=1e12)
     upper_limit: Number | None = None
     max_steady_output: Number | None = None
-    upper_a: float | None = Field(None, ge=1e-12, le=1e12)
-    upper_area: Size = 1.0
-    upper_h0: Number = 0.0
-    upper_overflow: Number | None = None
-    spill: float = Field(0.0, ge=0, le=1)
-
-    def _upper_tank(self) -> UpperTank:
-        assert self.upper_a
-        overflow = math.inf if self.upper_overflow is None else self.upper_overflow
-        return UpperTank(
-            self.upper_a,
-            area=self.upper_area,
-            h0=self.upper_h0,
-            overflow=overflow,
-            spill=self.spill,
-        )
 
     @model_validator(mode="after")
     def _suits_the_actuator(self) -> Self:
-        for key in self._in_use(("actuator", "valve", "feed", "droop", "gains")):
+        for key in self._in_use("actuator", "valve", "feed", "droop", "gains"):
             raise KeyProblem([key], 'is for kind = "tank". Remove it.')
         if self.self_tuning != "off":
             raise KeyProblem(
@@ -72,9 +55,6 @@ class TwoTanksSettings(TankSettings):
                 "is required without `upper`. Give the highest output that can be held for ever "
                 "with the upper tank safely below its rim.",
             )
-        for key in ("upper_limit", "upper_overflow"):
-            if (level := getattr(self, key)) is not None and level <= self.upper_h0:
-                raise KeyProblem([key], f"must be above upper_h0, {self.upper_h0:g}.")
         return self
 
     def for_signals(self, bounds: Mapping[str, tuple[float, float]]) -> Self:

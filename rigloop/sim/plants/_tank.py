@@ -3,12 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
-from rigloop.control.tank.model import TankModel, UpperTank, integrate_depth
+from rigloop.control.tank.model import integrate_depth
 from rigloop.rig.sim_plants import LagPlant, TankPlant
 
 _MOST_SUBSTEPS = 200
-# Of the span: the most that a flow may move the level in one integration step.
+# In one integration step, a flow may move the level by at most this share of the tank's height.
 _MOST_CHANGE = 0.01
 
 
@@ -81,25 +82,13 @@ class Tank:
             self.upper_level = min(upper.h0 if settings.start is None else rest, upper.overflow)
 
     def _make_models(self) -> None:
-        """The model has a = b = 1, since an event may set b to 0."""
-        self._made_for, given = (self.u0, self.h0, self.gamma, self.upper_a), self._settings
-        self._unit = TankModel(
-            1.0,
-            1.0,
-            u0=self.u0,
-            h0=self.h0,
-            gamma=self.gamma,
-            area=given.area_table,
-            flow=given.flow_curve,
-            droop=given.droop,
-            actuator=given.actuator,
-            valve=given.valve,
-        )
+        """The model has a = b = 1, since an event may set b to 0. `_drive` has the lag."""
+        self._made_for = self.u0, self.h0, self.gamma, self.upper_a
+        keys = {key: getattr(self, key) for key in ("u0", "h0", "gamma", "upper_a")}
+        keys |= {"flow": self._settings.flow_curve, "upper_overflow": self._upper_rim}
+        model = self._settings.model_with(a=1.0, b=1.0, lag=0.0, **keys)
+        self._unit, self._upper = replace(model, upper=None), model.upper
         self._plain = self._unit.is_plain
-        self._upper: UpperTank | None = None
-        if self.upper_a:
-            sizes = {"area": given.upper_area, "h0": given.upper_h0, "overflow": self._upper_rim}
-            self._upper = UpperTank(self.upper_a, spill=given.spill, **sizes)
 
     def advance(self, inputs: Sequence[float], dt: float) -> None:
         if self._made_for != (self.u0, self.h0, self.gamma, self.upper_a):
