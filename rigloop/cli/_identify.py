@@ -3,43 +3,111 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from rigloop._errors import InputError, for_user, suggest
-from rigloop.cli._identify_tank import tank
 from rigloop.cli._log_options import (
     File,
     LogOptions,
     Names,
-    keep_apart,
-    option,
     quoted,
     read_chosen,
     tell,
 )
 from rigloop.cli._option_groups import with_option_groups
+from rigloop.cli._options import ForceFlag, keep_apart, option
 from rigloop.cli._output import (
     JsonFlag,
     ReportOption,
     errors_in,
     note,
-    print_table,
-    print_text,
 )
-from rigloop.cli._relay_rule import RuleOption, relay_rule
+from rigloop.cli._relay_rule import RuleOption
+from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
+from rigloop.files.logs.log import Log
 from rigloop.files.logs.names import bare_name
 from rigloop.files.plants.plant_file import write_plant
 from rigloop.files.reports import fits as shown
+from rigloop.files.reports.tank_fit import write_tank_report
+from rigloop.files.text import check_free
+from rigloop.files.toml_edit import key_lines
 from rigloop.identification.linear.relay_fit import fit_relay
 from rigloop.identification.linear.step_fit import fit_steps
+from rigloop.identification.samples import Floats
+from rigloop.identification.tank.fit import TankFit, fit_tank
 
 app = typer.Typer(help="Fit a model to a log.", no_args_is_help=True)
-app.command()(tank)
+
+
+@app.command()
+@with_option_groups
+def tank(
+    file: File,
+    layout: LogOptions,
+    validate: Annotated[
+        Path | None,
+        option("--validate", "LOG", "Score the model on a second log, laid out alike."),
+    ] = None,
+    upper: Annotated[
+        str | None,
+        option("--upper", "COLUMN", "The level of a tank above this one; with --loop, its loop."),
+    ] = None,
+    as_json: JsonFlag = False,
+    report: ReportOption = None,
+) -> None:
+    """Fit the simplest tank model that the log supports: its shape, flow curve and second tank."""
+    keep_apart(report, log=file, second_log=validate)
+    log = read_chosen(file, "tank", layout)
+    whole = replace(layout, start=None, end=None)
+    second = _signals(read_chosen(validate, "tank", whole)) if validate else None
+    above = _upper_levels(file, layout, log, upper) if upper else None
+    with errors_in(file, ValueError):
+        fit = fit_tank(*_signals(log), validation=second, upper=above)
+    tell(log, fit.as_dict(), as_json)
+    if not as_json:
+        print_tank_fit(fit)
+    if report:
+        write_tank_report(fit, log, report, file.name)
+        note(f"Wrote {report}")
+    if not as_json:
+        note(_next_step(fit))
+
+
+def _upper_levels(file: Path, layout: LogOptions, log: Log, name: str) -> Floats:
+    """At the times of `log`."""
+    if layout.loops:
+        other = read_chosen(file, "tank", replace(layout, loops=[name]))
+    else:
+        chosen = replace(layout, inputs=list(log.input_names), outputs=[name])
+        other = read_chosen(file, "tank", chosen)
+    if np.array_equal(other.outputs, log.outputs, equal_nan=True):
+        raise InputError(f"--upper: {name} is the level that is fitted. Choose that with --output.")
+    if np.array_equal(other.time, log.time, equal_nan=True):
+        return other.outputs[:, 0]
+    return np.asarray(np.interp(log.time, other.time, other.outputs[:, 0], np.nan, np.nan))
+
+
+def _next_step(fit: TankFit) -> str:
+    live = "`rigloop experiment fill-drain RIG` makes a whole test, and writes the model itself."
+    if fit.model is None or fit.inverted:
+        return f"This log gives no model to control with. {live}"
+    from rigloop.commissioning.tank_results import rig_keys
+
+    protect = " with `upper` or `max_steady_output`," * ("upper_a" in fit.extensions)
+    return (
+        f"Next: put these lines in [loops.NAME.controller],{protect} and try them with "
+        f"`rigloop simulate RIG`.\nOr: {live}\n{key_lines(rig_keys(fit))}"
+    )
+
+
+def _signals(log: Log) -> tuple[Any, Any, Any]:
+    return log.time, log.inputs if log.input_names else None, log.outputs
 
 
 @app.command()
@@ -51,7 +119,7 @@ def steps(
         int | None, typer.Option(min=1, max=2, help="This many lags in every path, and no zeros.")
     ] = None,
     plant: Annotated[Path | None, option("--plant", "FILE.toml", "Write a plant file.")] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the plant file.")] = False,
+    force: ForceFlag = False,
     setpoints: Annotated[
         Names, option("--setpoint", "COLUMN", "Each output's setpoint, in a log under control.")
     ] = None,
@@ -62,10 +130,9 @@ def steps(
     report: ReportOption = None,
 ) -> None:
     """Fit a linear model with delay. Repeat `--input`, `--output` or `--loop` for each signal."""
-    keep_apart(report, file, plant)
-    keep_apart(plant, file)
-    if plant and plant.exists() and not force:
-        raise InputError(f"{plant}: already exists. Choose another name, or add --force.")
+    keep_apart(report, log=file, plant_file=plant)
+    keep_apart(plant, log=file)
+    check_free(plant, overwrite=force)
     log = read_chosen(file, "steps", layout, setpoints=setpoints or ())
     earlier = _earlier_inputs(before, log.input_names) if before else None
     with errors_in(file, ValueError):
@@ -82,8 +149,7 @@ def steps(
         fitted = shown.fitted_plant(fit) if plant else None
     tell(log, fit.as_dict(), as_json)
     if not as_json:
-        print_table(*shown.steps_table(fit))
-        print_text(shown.steps_verdict(fit))
+        print_steps_fit(fit)
     if plant and fitted:
         lines = [f"Fitted to {file.name}. {shown.steps_verdict(fit)}", *fit.warnings]
         write_plant(fitted, plant, comment=for_user("\n".join(lines)), overwrite=force)
@@ -124,17 +190,14 @@ def relay(
     report: ReportOption = None,
 ) -> None:
     """Find the ultimate gain and period in a relay test, and PI or PID settings."""
-    keep_apart(report, file)
-    rule = relay_rule(rule)
+    keep_apart(report, log=file)
     log = read_chosen(file, "relay", layout)
     with errors_in(file, ValueError):
         fit = fit_relay(log.time, log.inputs, log.outputs)
     settings = relay_settings(fit.ku, fit.period, rule=rule)._asdict() | {"rule": rule}
     tell(log, asdict(fit) | {"settings": settings if fit.near_crossover else None}, as_json)
     if not as_json:
-        print_table(*shown.relay_table(fit))
-        if fit.near_crossover:
-            print_table(*shown.settings_table(fit, rule))
+        print_relay_fit(fit, rule)
     if report:
         shown.write_relay_report(fit, log, report, file.name)
         note(f"Wrote {report}")

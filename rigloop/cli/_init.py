@@ -4,9 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError
 from rigloop.cli._output import note
-from rigloop.rig.starters.starter import starter
+from rigloop.rig.starters.starter import write_starter
 
 
 class Kind(StrEnum):
@@ -42,18 +41,7 @@ def command(
     ] = None,
 ) -> None:
     """Write a commented starter rig.toml."""
-    text = starter(kind, make)
-    path = folder / "rig.toml"
-    if path.exists():
-        raise InputError(f"{path}: exists already, and is left as it is. Give another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            file.write(text.encode())
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}). Give another folder."
-        ) from None
+    path = write_starter(folder, kind, make)
     if make:
         step = f"Put in your PLC's url and channels, then: rigloop plc-code {path}"
     elif kind in _FOR_HARDWARE:

@@ -7,18 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rigloop._errors import InputError
-from rigloop.cli._output import (
-    note,
-    print_json,
-    warn,
-)
+from rigloop.cli._options import option
+from rigloop.cli._output import note, print_json, warn
 from rigloop.files.logs.log import Kind, Log, read_log
-
-
-def option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
 
 File = Annotated[
     Path,
@@ -64,8 +55,3 @@ def tell(log: Log, result: dict[str, Any], as_json: bool) -> None:
 def quoted(word: object) -> str:
     """As it must be typed. Double quotes work in cmd, PowerShell and bash alike."""
     return str(word) if re.fullmatch(r"[\w./\\:=+-]+", str(word)) else f'"{word}"'
-
-
-def keep_apart(target: Path | None, *files: Path | None) -> None:
-    if target and any(file and file.resolve() == target.resolve() for file in files):
-        raise InputError(f"{target}: is named twice, and would be replaced. Choose another name.")

@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError, for_user
+from rigloop._errors import for_user
+from rigloop.cli._options import keep_apart
 from rigloop.cli._output import (
     JsonFlag,
     ReportOption,
@@ -60,8 +61,7 @@ def command(
 ) -> None:
     """Measure interaction, rank the pairings of inputs and outputs, and recommend one."""
     plant = read_plant(file)
-    if report and report.exists() and report.samefile(file):
-        raise InputError(f"{report}: the report would replace the plant. Choose another name.")
+    keep_apart(report, plant_file=file)
     chances = None if open_probability is None else open_probabilities(open_probability, plant)
     weights = scenario_weights(scenario, plant) if scenario else None
     with errors_in(file), progress_bar("pairing") as progress:

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError
 from rigloop.cli._live import RigArgument
+from rigloop.cli._options import ForceFlag, keep_apart
 from rigloop.cli._output import note
-from rigloop.files.text import write_text
+from rigloop.files.text import check_free, write_text
 from rigloop.plc_code.program import plc_code
 from rigloop.rig.reader import read_rig
 
@@ -22,17 +22,15 @@ def command(
     out: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write it to this file.")
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the output file.")] = False,
+    force: ForceFlag = False,
 ) -> None:
     """Print the PLC's side of this rig for its make: registers, I/O copy and watchdog."""
     rig = read_rig(rig_file)
+    keep_apart(out, rig_file=rig_file)
+    check_free(out, overwrite=force)
     program = plc_code(rig, plc=plc, controller=controller)
     if out is None:
         sys.stdout.write(program)
-    elif out.exists() and out.samefile(rig_file):
-        raise InputError(f"{out}: is the rig file. Choose another name with --output.")
-    elif out.exists() and not force:
-        raise InputError(f"{out}: exists already. Choose another name, or give --force.")
     else:
         write_text(out, program)
         note(f"Wrote {out}.")

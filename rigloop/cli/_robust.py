@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError
+from rigloop.cli._options import keep_apart
 from rigloop.cli._output import (
     JsonFlag,
     ReportOption,
@@ -40,8 +40,7 @@ def command(
     Nominal stability comes first. Then nominal performance (NP), robust stability (RS) and robust
     performance (RP) each pass below 1. The exit status is 0 whatever the verdict.
     """
-    if report and report.resolve() in [path.resolve() for path in (plant, rig) if path]:
-        raise InputError(f"{report}: is an input file. Choose another name for the report.")
+    keep_apart(report, plant_file=plant, rig_file=rig)
     model, loops = read_plant(plant), read_rig(rig) if rig else None
     with errors_in(plant, besides=rig):
         result = robustness(model, loops)

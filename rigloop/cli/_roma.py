@@ -1,9 +1,11 @@
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rigloop._errors import InputError
+from rigloop.cli._options import keep_apart
 from rigloop.cli._output import (
     JsonFlag,
     ReportOption,
@@ -28,6 +30,7 @@ from rigloop.commissioning.roma.report import (
     sweep_table,
     sweep_warnings,
 )
+from rigloop.files.plants.plant import Plant
 from rigloop.files.plants.plant_file import read_plant
 from rigloop.files.reports.page import Report
 
@@ -57,6 +60,7 @@ def command(
     report: ReportOption = None,
 ) -> None:
     """Choose a pairing from relay oscillation frequencies: the relative omega array."""
+    keep_apart(report, plant_file=plant_file, open_file=opened, closed_file=closed)
     swept: list[Roma] = []
     if plant_file and not (opened or closed):
         source, plant = plant_file, read_plant(plant_file)
@@ -82,13 +86,18 @@ def command(
     if as_json:
         more = {"sweep": [each.as_dict() for each in swept]} if sweep else {}
         print_json(roma.as_dict() | {"warnings": warnings} | more)
-        return
+    else:
+        print_roma(plant, roma, swept, automatic=delay is None)
+        warn(warnings)
+
+
+def print_roma(
+    plant: Plant, roma: Roma, swept: Sequence[Roma] = (), *, automatic: bool = False
+) -> None:
     if roma.delay is not None:
-        chosen = " (automatic)" if delay is None else ""
-        print_text(f"Added delay: {roma.delay:g} {plant.time_unit}{chosen}\n")
+        print_text(f"Added delay: {roma.delay:g} {plant.time_unit}{' (automatic)' * automatic}\n")
     for title, table in roma_tables(plant, roma).items():
         print_table(*table, title)
     if swept:
         print_table(*sweep_table(plant, roma, swept), "The effect of the added delay")
     print_text(roma_verdict(plant, roma))
-    warn(warnings)

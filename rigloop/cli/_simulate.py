@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from rigloop.cli._live import RigArgument
+from rigloop.cli._options import keep_apart
 from rigloop.cli._output import JsonFlag, ReportOption, print_json, print_table, warn
 from rigloop.files.text import write_text
 from rigloop.rig.reader import read_rig
@@ -27,6 +28,8 @@ def command(
 ) -> None:
     """Run the rig's loops in virtual time, and measure each setpoint step."""
     rig = read_rig(rig_file)
+    keep_apart(csv, rig_file=rig_file)
+    keep_apart(report, rig_file=rig_file, CSV_file=csv)
     simulation = simulate(rig, duration, seed=seed)
     warnings = simulation_warnings(simulation)
     if csv:

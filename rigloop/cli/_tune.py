@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from rigloop._errors import InputError
+from rigloop.cli._options import ForceFlag, keep_apart
 from rigloop.cli._output import (
     JsonFlag,
     ReportOption,
@@ -91,7 +92,7 @@ def command(
     auto: Annotated[
         bool, typer.Option("--auto", help="In that copy, start the tuned loops in auto.")
     ] = False,
-    force: Annotated[bool, typer.Option("--force", help="Replace the output file.")] = False,
+    force: ForceFlag = False,
     as_json: JsonFlag = False,
     report: ReportOption = None,
 ) -> None:
@@ -99,13 +100,9 @@ def command(
     plant = read_plant(plant_file)
     if (rig or auto) and not output:
         raise InputError("--rig and --auto shape a new rig file. Name it with --output NEW.toml.")
-    for written in filter(None, (output, report)):
-        if written.resolve() == plant_file.resolve():
-            raise InputError(f"{written}: is the plant file. Choose another name.")
-    if report and report.resolve() in [path.resolve() for path in (rig, output) if path]:
-        raise InputError(f"{report}: is a rig file. Choose another name for the report.")
-    if output:
-        check_free(output, overwrite=force)
+    keep_apart(output, plant_file=plant_file)
+    keep_apart(report, plant_file=plant_file, rig_file=rig, new_rig_file=output)
+    check_free(output, overwrite=force)
     loops = read_rig(rig) if rig else None
     with errors_in(plant_file, besides=rig):
         with progress_bar("Tuning") as progress:

@@ -156,8 +156,8 @@ def encoded_like(original: bytes, text: str) -> bytes:
         return text.encode()
 
 
-def check_free(path: Path, *, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
+def check_free(path: Path | None, *, overwrite: bool) -> None:
+    if path and path.exists() and not overwrite:
         raise InputError(
             f"{path}: exists already, and is left as it is. Choose another name, or give "
             "`overwrite=True`."

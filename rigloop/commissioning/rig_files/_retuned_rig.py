@@ -6,6 +6,7 @@ from pathlib import Path
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files._rig_tables import controller_table, group_table
 from rigloop.commissioning.rig_files.wiring import REWIRED, Wiring
+from rigloop.controllers.abilities import tank_model_of
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.controllers.tank.two_tanks import TwoTanksSettings
 from rigloop.files.plants.plant import Plant
@@ -107,7 +108,7 @@ def _notes(rig: Rig, wiring: Wiring, tuning: Tuning) -> list[str]:
 
 def _loss_of(loop: str, controller: ControllerSettings) -> str:
     note = f"Loop {loop} loses its {controller.kind} controller"
-    note += ", and with it the plausibility monitor's trip." if controller.model else "."
+    note += ", and with it the plausibility monitor's trip." if tank_model_of(controller) else "."
     if isinstance(controller, TwoTanksSettings):
         note += " A PID can overflow the upper tank: guard it with an interlock or output_limits."
     return note

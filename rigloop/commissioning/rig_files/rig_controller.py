@@ -1,21 +1,21 @@
 """The linear controller that a rig file runs on a plant, with the lag that its scans add."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from rigloop._errors import InputError
-from rigloop.commissioning.linear.tuning import StateSpace
+from rigloop.commissioning.linear.tuning import StateSpace, Tuning
 from rigloop.commissioning.rig_files._rig_tables import hold_time
 from rigloop.commissioning.rig_files.wiring import recorded_input_notes
-from rigloop.control.linear.pid import pid_transfer, scanned_lag
-from rigloop.control.linear.term import Term
+from rigloop.control.linear.pid import LoopTuning, Scan
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
-from rigloop.control.pid import parallel_form
 from rigloop.controllers.pid import PidSettings
 from rigloop.files.logs.names import recorded_name
 from rigloop.files.plants.plant import Plant
-from rigloop.rig.loops import LoopSettings
+from rigloop.rig.loops import GroupSettings
 from rigloop.rig.schema import Rig
 
 # Above this loop gain at half the scan rate, a delay is a poor model of sampling.
@@ -27,7 +27,7 @@ def rig_controller(plant: Plant, rig: Rig) -> tuple[TransferMatrix, list[str]]:
     places, warnings = _places(plant, rig)
     cells = [[Transfer() for _ in plant.outputs] for _ in plant.inputs]
     for (driven, measured), law in _laws(rig, list(places)).items():
-        cells[places[driven][1]][places[measured][0]] = law * _scan_lag(rig.loops[measured])
+        cells[places[driven][1]][places[measured][0]] = law
     K = TransferMatrix(cells).scaled_time(1 / plant.seconds_per_unit)
     for name, (output, _) in places.items():
         nyquist = math.pi / hold_time(rig, name) * plant.seconds_per_unit
@@ -85,7 +85,7 @@ def _plain(name: str) -> str:
 
 
 def _laws(rig: Rig, names: list[str]) -> dict[tuple[str, str], Transfer]:
-    """From each loop's error to each loop's output, in seconds."""
+    """From each loop's error to each loop's output, in seconds, with the lag of the scan."""
     laws: dict[tuple[str, str], Transfer] = {}
     for title, group in rig.groups.items():
         if not set(group.loops) & set(names):
@@ -97,31 +97,29 @@ def _laws(rig: Rig, names: list[str]) -> dict[tuple[str, str], Transfer]:
             )
         if group.law:
             raise InputError(f"{rig.path}: groups.{title}: a law in Python has no linear model.")
-        if system := group.state_space:
-            size = len(group.loops)
-            a, b, c, d = (np.array(m, float) for m in (system.a, system.b, system.c, system.d))
-            matrix = StateSpace(a, b.reshape(len(a), size), c, d).transfer_matrix()
-        else:
-            pids = [_pid(rig, name) for name in group.loops]
-            rows = (zip(row, pids, strict=True) for row in group.decoupler or ())
-            matrix = TransferMatrix([[share * pid for share, pid in row] for row in rows])
+        matrix = _feedback(rig, group.loops, group)
         for i, driven in enumerate(group.loops):
             laws |= {(driven, measured): matrix[i, j] for j, measured in enumerate(group.loops)}
-    return laws | {(name, name): _pid(rig, name) for name in names if (name, name) not in laws}
+    alone = [name for name in names if (name, name) not in laws]
+    return laws | {(name, name): _feedback(rig, [name])[0, 0] for name in alone}
 
 
-def _pid(rig: Rig, name: str) -> Transfer:
-    loop = rig.loops[name]
-    pid = loop.controller
+def _feedback(rig: Rig, loops: Sequence[str], group: GroupSettings | None = None) -> TransferMatrix:
+    """By the same model of the scan as `tune` uses."""
+    scans = tuple(Scan(rig.loops[name].period, rig.loops[name].filter_time) for name in loops)
+    tuning = partial(Tuning, method="rig", inputs=tuple(range(len(loops))), scans=scans)
+    if group and (system := group.state_space):
+        a, b, c, d = (np.array(m, float) for m in (system.a, system.b, system.c, system.d))
+        return tuning(controller=StateSpace(a, b.reshape(len(a), len(loops)), c, d)).feedback()
+    decoupler = np.array(group.decoupler, float) if group else None
+    return tuning(loops=tuple(_pid(rig, name) for name in loops), decoupler=decoupler).feedback()
+
+
+def _pid(rig: Rig, name: str) -> LoopTuning:
+    pid = rig.loops[name].controller
     if not isinstance(pid, PidSettings):
         raise InputError(
             f"{rig.path}: loops.{name}.controller: mu needs a linear controller. "
             'Give it kind = "pid"; `rigloop tune` finds the settings.'
         )
-    law = parallel_form(pid.k, pid.ti, pid.td, pid.form, pid.filter)
-    return pid_transfer(law._replace(lag=scanned_lag(law.lag, loop.period)))
-
-
-def _scan_lag(loop: LoopSettings) -> Term:
-    """Holding an output for a scan delays it by half a scan."""
-    return Term(1.0, (), (-1 / loop.filter_time,) if loop.filter_time else (), loop.period / 2)
+    return pid.tuning

@@ -2,7 +2,11 @@
 
 import re
 from importlib.resources import files
+from pathlib import Path
 from typing import NamedTuple
+
+from rigloop._errors import InputError
+from rigloop.rig.editor import RigEditor
 
 
 class _Hardware(NamedTuple):
@@ -76,6 +80,21 @@ _HARDWARE = {
 }
 # These keys describe the process, so they are the same for every make.
 _PROCESS_KEYS = re.compile(r"(?m)^(?:range|unit|cycle|min_on|min_off) = .*")
+
+
+def write_starter(folder: Path, kind: str, make: str | None) -> Path:
+    """Write rig.toml in `folder`, which is made if need be. An existing file is never replaced."""
+    path = folder / "rig.toml"
+    try:
+        if path.exists():
+            raise InputError(f"{path}: exists already, and is left as it is. Give another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Give another folder."
+        ) from None
+    RigEditor(path, starter(kind, make).encode()).save(path)
+    return path
 
 
 def starter(kind: str, make: str | None) -> str:
