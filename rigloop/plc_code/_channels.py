@@ -1,11 +1,6 @@
 """Whether each `io` suits its signal, on the PLCs that name their channels as %I and %Q."""
 
-from rigloop.plc_code.layout import Input, Layout, Output, Word
-
-
-def io_key(item: Input | Output) -> str:
-    is_status = isinstance(item, Input) and item.is_status
-    return item.word.key + ("_io" if is_status else ".io")
+from rigloop.plc_code.layout import Channel, Layout, Output, Word
 
 
 def is_own_channel(layout: Layout, word: Word) -> bool:
@@ -19,17 +14,17 @@ def check_channels(layout: Layout) -> None:
     driven: dict[str, str] = {}
     for item in layout.channels:
         if item.io and (problem := _problem(layout, item, item.io)):
-            raise layout.refusal(io_key(item), problem)
+            raise layout.refusal(item.io_key, problem)
     for output in layout.outputs:
         if output.io and output.io != str(output.word.address):
             if other := driven.get(output.io) or words.get(output.io):
-                raise layout.refusal(io_key(output), f"{other} has {output.io} too. Use another.")
-            driven[output.io] = io_key(output)
+                raise layout.refusal(output.io_key, f"{other} has {output.io} too. Use another.")
+            driven[output.io] = output.io_key
     if layout.watchdog and is_own_channel(layout, echo := layout.watchdog.echo):
         raise layout.refusal(echo.key, "is an input, which no program can write. Use a %MW word.")
 
 
-def _problem(layout: Layout, item: Input | Output, io: str) -> str | None:
+def _problem(layout: Layout, item: Channel, io: str) -> str | None:
     address, is_digital, signal = item.word.address, layout.make.is_digital(io), item.signal
     if layout.has_nodes and not layout.make.has_channel(io):
         return f"is no channel of {layout.make.title}. Write it like {layout.make.channels}."

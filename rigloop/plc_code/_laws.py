@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from rigloop.controllers.table import kind_names
 from rigloop.drivers.settings import SignalSettings
 from rigloop.plc_code._memory import Memory, converted, literal, type_of
-from rigloop.plc_code._text import Unit, Variable, render, split_declarations
 from rigloop.plc_code.layout import Layout, Output, Word
 from rigloop.plc_code.names import identifiers, real
+from rigloop.plc_code.text import Unit, Variable, render, split_declarations
 from rigloop.rig import standby as handover
 from rigloop.rig.schema import Rig
 from rigloop.rig.standby import Standby, StandbyTrip
@@ -48,7 +48,7 @@ class Laws:
             raise layout.refusal(
                 f"loops.{name}.controller.kind",
                 f'a PLC cannot run kind = "{loop.controller.kind}", only {kinds_for_plcs()}. Leave '
-                "out --controller, and control from the PC.",
+                "out `controller=True`, and control from the PC.",
             )
         about = {"name": name, "stem": self._stems[name], "loop": loop, "settings": loop.controller}
         step = min(limits.rate * loop.period, limits.high - limits.low)

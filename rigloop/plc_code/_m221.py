@@ -3,9 +3,9 @@
 import math
 
 from rigloop.drivers.modbus.address import Table
-from rigloop.plc_code._channels import check_channels, io_key
+from rigloop.plc_code._channels import check_channels
 from rigloop.plc_code._structured import as_comments, heading
-from rigloop.plc_code.layout import Input, Layout, Output, Word
+from rigloop.plc_code.layout import Layout, Output, Word
 from rigloop.plc_code.names import comment, real
 
 _TICK = 0.1  # s, of %S5. Counting its edges needs no timer, which would have to be configured
@@ -63,11 +63,11 @@ def instruction_list(layout: Layout) -> str:
         address = item.word.address
         if item.io and address.width == 2:
             message = f"the M221's channels have 16 bits, and {address} has 32. Use a %MW word."
-            raise layout.refusal(io_key(item), message)
+            raise layout.refusal(item.io_key, message)
         if not item.io:
-            way = "into" if isinstance(item, Input) else "from"
+            way = "from" if isinstance(item, Output) else "into"
             notes.append(f"Left for you: copy the channel of {item.word.key} {way} {address}.")
-        elif isinstance(item, Input):
+        elif not isinstance(item, Output):
             rungs.copy(item.word.key, item.io, str(address))
     if layout.watchdog:
         notes.append(_watchdog(layout, rungs))

@@ -2,11 +2,10 @@
 
 from rigloop.drivers.modbus.address import Address, Table
 from rigloop.drivers.scaling import COUNT_RANGES
-from rigloop.plc_code._channels import io_key, is_own_channel
-from rigloop.plc_code._nodes import variable_in
-from rigloop.plc_code._text import Variable
-from rigloop.plc_code.layout import Input, Layout, Output, Word
-from rigloop.plc_code.names import comment, real
+from rigloop.plc_code._channels import is_own_channel
+from rigloop.plc_code.layout import Channel, Layout, Output, Word
+from rigloop.plc_code.names import comment, real, variable_in
+from rigloop.plc_code.text import Variable
 
 TYPES = {
     "int16": "INT",
@@ -46,13 +45,12 @@ class Memory:
         self._owners: dict[tuple[Table, int], Word] = {}
         self._channels: dict[str, Variable] = {}
         self._bits: set[Address] = set()
-        self._seconds: set[str] = set()  # words that only look at another's memory
+        self._seconds: set[str] = set()  # words that lie in the memory of another word
         has_io = {item.word.name for item in layout.inputs if item.io}
         for word in sorted(
             layout.words, key=lambda w: (w.address.bit is not None, w.name not in has_io)
         ):
             self._declare(word)
-        self.variables.sort(key=lambda variable: not variable.at)
 
     def _declare(self, word: Word) -> None:
         address = word.address
@@ -122,16 +120,17 @@ class Memory:
     def is_writable(self, word: Word) -> bool:
         return not (word.name in self._seconds or is_own_channel(self._layout, word))
 
-    def channel(self, item: Input | Output) -> tuple[str, str] | None:
+    def channel(self, item: Channel) -> tuple[str, str] | None:
         """The name and type of the item's channel. None where its word needs no copy."""
         word, io = item.word, item.io
         if io == str(word.address) or not (io or self.is_writable(word)):
             return None
         if word.name in self._seconds:
-            if any(o.io == io and o.word.address == word.address for o in self._inputs_but(item)):
+            others = (other for other in self._layout.inputs if other is not item)
+            if any(other.io == io and other.word.address == word.address for other in others):
                 return None
             message = f"another signal has {word.address} too, so {io} cannot be copied there."
-            raise self._layout.refusal(io_key(item), f"{message} Move one of them.")
+            raise self._layout.refusal(item.io_key, f"{message} Move one of them.")
         if not io:
             self.unmapped.append(item.name)
             self.variables.append(Variable(item.name, type_of(word), note="map it to its channel"))
@@ -142,10 +141,7 @@ class Memory:
         known = self._channels[io]
         return known.name, known.type.replace("EBOOL", "BOOL")
 
-    def _inputs_but(self, item: Input | Output) -> list[Input]:
-        return [other for other in self._layout.inputs if other is not item]
-
-    def _channel_type(self, item: Input | Output, io: str) -> str:
+    def _channel_type(self, item: Channel, io: str) -> str:
         held = item.word.address.type
         if self._layout.make.is_digital(io):
             return "BOOL"
@@ -156,7 +152,7 @@ class Memory:
         least, most = (0, 255) if io[2] == "B" else COUNT_RANGES[narrow]
         if isinstance(item, Output) and not least <= round(min(ends)) <= round(max(ends)) <= most:
             message = f"{io} cannot hold {min(ends):g} to {max(ends):g} counts. Correct raw."
-            raise self._layout.refusal(io_key(item), message)
+            raise self._layout.refusal(item.io_key, message)
         return "BYTE" if io[2] == "B" else TYPES[narrow]
 
 

@@ -3,9 +3,9 @@
 from rigloop.plc_code._channels import check_channels
 from rigloop.plc_code._laws import Laws
 from rigloop.plc_code._memory import Memory, converted, literal, type_of
-from rigloop.plc_code._text import Unit, render, split_declarations
 from rigloop.plc_code.layout import Layout, Output
 from rigloop.plc_code.names import comment
+from rigloop.plc_code.text import Unit, render, split_declarations
 
 
 def structured_program(layout: Layout, laws: Laws) -> Unit:
@@ -44,10 +44,9 @@ def heading(layout: Layout) -> list[str]:
     """What the program is, and its table of registers."""
     width = max([14, *(len(str(word.address)) for word in layout.words)])
     row = f"{{:<{width}}} {{:<6}} {{:<11}} {{}}".format
+    target = f"{'for' if layout.plc.make else 'in'} {layout.make.title}"
     lines = [
-        f'PLC {layout.name} of the rig "{layout.title}", in {layout.make.title}.'
-        if not layout.plc.make
-        else f'PLC {layout.name} of the rig "{layout.title}", for {layout.make.title}.',
+        f'PLC {layout.name} of the rig "{layout.title}", {target}.',
         "Written by rigloop plc-code. Read it, and test it with the pumps disconnected.",
         "It does not replace a hard-wired overflow switch.",
         "Set each output channel's fallback on STOP to its safe value too.",
@@ -66,7 +65,7 @@ def heading(layout: Layout) -> list[str]:
 
 
 def as_comments(lines: list[str]) -> str:
-    """One for each line, since some tools limit a comment's length."""
+    """Each line is a comment of its own, since some tools limit a comment's length."""
     return "\n".join(line and f"(* {comment(line)} *)" for line in lines).strip()
 
 

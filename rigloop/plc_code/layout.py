@@ -13,8 +13,7 @@ from rigloop.drivers.rehearsal import StandIn
 from rigloop.drivers.settings import BEAT, ECHO, SignalSettings
 from rigloop.files.text import read_text
 from rigloop.files.toml import MAX_TOML_BYTES, KeyProblem, problems_error
-from rigloop.plc_code._nodes import NodeNames
-from rigloop.plc_code.names import identifiers
+from rigloop.plc_code.names import identifiers, variable_in
 from rigloop.rig.schema import Rig
 from rigloop.rig.standby import HELD, STEPS, Standby, standbys
 
@@ -29,8 +28,9 @@ class Word(NamedTuple):
     key: str
 
 
-class Input(NamedTuple):
-    """A channel that is copied to a word: a signal that no loop drives, or a status.
+@dataclass(frozen=True)
+class Channel:
+    """A terminal of the PLC, and the word that it is copied to or from.
 
     `name` is for the channel's variable. With no `io`, the user must map it.
     """
@@ -39,20 +39,22 @@ class Input(NamedTuple):
     name: str
     io: str | None
     signal: SignalSettings
-    is_status: bool = False
+    is_status: bool = field(default=False, kw_only=True)
+
+    @property
+    def io_key(self) -> str:
+        """Where the rig file gives `io`."""
+        return self.word.key + ("_io" if self.is_status else ".io")
 
 
-class Output(NamedTuple):
+@dataclass(frozen=True)
+class Output(Channel):
     """A word that rigloop writes, and its channel. The numbers are counts.
 
     An analogue output is limited to `low` and `high`. A relay is on unless its word is 0. A run
     word is on only while it equals `high`; `low` is its value for off.
     """
 
-    word: Word
-    name: str
-    io: str | None
-    signal: SignalSettings
     kind: str  # "analogue", "relay" or "run"
     low: float
     high: float
@@ -78,12 +80,12 @@ class Layout:
     name: str
     stem: str
     plc: ModbusPlc
-    inputs: list[Input] = field(default_factory=list)
+    inputs: list[Channel] = field(default_factory=list)  # statuses, and signals that no loop drives
     outputs: list[Output] = field(default_factory=list)
     watchdog: Watchdog | None = None
     standbys: list[Standby] = field(default_factory=list)
     other_words: list[Word] = field(default_factory=list)
-    _node_names: NodeNames = field(default_factory=NodeNames)
+    _taken_names: set[str] = field(default_factory=set)
 
     @property
     def has_nodes(self) -> bool:
@@ -91,10 +93,14 @@ class Layout:
         return isinstance(self.plc, StandIn)
 
     def variable(self, address: Address, name: str) -> str:
-        """What to call the variable at that address. `name` is the program's own choice."""
+        """What to call the variable at that address: after its node if possible, or else `name`."""
         if not self.has_nodes:
             return name
-        return self._node_names.name(address, name.removesuffix("_mb") + "_mb")
+        wanted = variable_in(address)
+        if not wanted or wanted.casefold() in self._taken_names:
+            return name.removesuffix("_mb") + "_mb"
+        self._taken_names.add(wanted.casefold())
+        return wanted
 
     @property
     def make(self) -> Make:
@@ -103,13 +109,13 @@ class Layout:
     @property
     def words(self) -> list[Word]:
         """Every Modbus variable, in the order of the addresses."""
-        words = [each.word for each in self.inputs] + [each.word for each in self.outputs]
+        words = [each.word for each in self.channels]
         words += [output.readback for output in self.outputs if output.readback]
         words += self.watchdog[:2] if self.watchdog else ()
         return sorted(words + self.other_words, key=lambda word: word.address[:2])
 
     @property
-    def channels(self) -> list[Input | Output]:
+    def channels(self) -> list[Channel]:
         return [*self.inputs, *self.outputs]
 
     def refusal(self, key: str, message: str) -> InputError:
@@ -173,15 +179,15 @@ def _add_signal(
         raise layout.refusal(
             f"signals.{name}",
             "plc-code cannot write a program for its word_order. Write that PLC's program "
-            "yourself, or choose another PLC with --plc.",
+            "yourself, or choose another PLC with `plc=`.",
         )
     own = word("", "PLC" if safe is None else "rigloop", _meaning(signal))
     if safe is None:
-        layout.inputs.append(Input(own, f"{stem}_io", signal.io, signal))
+        layout.inputs.append(Channel(own, f"{stem}_io", signal.io, signal))
     if signal.status:
         status = word("status", "PLC", ": 0 while the channel is healthy")
         io = signal.status_io or layout.make.status_of(signal.io)
-        layout.inputs.append(Input(status, f"{stem}_status_io", io, signal, is_status=True))
+        layout.inputs.append(Channel(status, f"{stem}_status_io", io, signal, is_status=True))
     if safe is None:
         return
     readback = word("readback", "PLC", ": as applied") if signal.readback else None

@@ -6,6 +6,11 @@ from collections.abc import Iterable
 
 _LONGEST_STEM = 18  # with a suffix, within the 32 characters that Control Expert allows
 _SUFFIXES = ("_status", "_readback", "_run", "_handover", "_duty")
+# The last part of a node id such as ns=4;s=Application.rig.level, or ns=3;s="DB1"."level".
+_LAST_PART = re.compile(r's=(?:.*[.|])?"?([A-Za-z](?:_?[A-Za-z0-9]){0,31})"?$')
+_PROGRAM_NAMES = re.compile(
+    r"started|last_beat|beat_changed|silence|tripped|.*_(io|mb)|rigloop_.*", re.IGNORECASE
+)
 
 
 def identifiers(names: Iterable[str]) -> dict[str, str]:
@@ -23,6 +28,12 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
         taken.add(stem)
         stems[name] = stem
     return stems
+
+
+def variable_in(node: object) -> str | None:
+    """The name that a variable needs, for its OPC UA server to give it this node id."""
+    match = _LAST_PART.search(str(node))
+    return match[1] if match and not _PROGRAM_NAMES.fullmatch(match[1]) else None
 
 
 def comment(text: object) -> str:

@@ -6,9 +6,9 @@ from rigloop._errors import InputError, suggest
 from rigloop.plc_code._laws import Laws, kinds_for_plcs
 from rigloop.plc_code._m221 import instruction_list
 from rigloop.plc_code._structured import structured_program
-from rigloop.plc_code._text import Unit, duration, render
 from rigloop.plc_code.arduino.sketch import sketch
 from rigloop.plc_code.layout import Layout, lay_out
+from rigloop.plc_code.text import Unit, duration, render
 from rigloop.rig.schema import Rig
 
 _TASK_INTERVAL = 0.02  # s
@@ -48,27 +48,27 @@ def plc_code(rig: Rig, *, plc: str | None = None, controller: bool = False) -> s
     chosen = [plc] if plc else list(rig.plcs)
     if len(chosen) > 1 and any(rig.plcs[name].make for name in chosen):
         raise InputError(
-            f"{rig.path}: each PLC's program is a file of its own. Choose one with --plc: "
+            f"{rig.path}: each PLC's program is a file of its own. Choose one with `plc=`: "
             f"{', '.join(chosen)}."
         )
     layouts = [lay_out(rig, name) for name in chosen]
     first, make = layouts[0], layouts[0].plc.make
     if controller and make not in _STRUCTURED:
-        message = f"{first.make.title} has no Structured Text, which --controller needs."
-        raise first.refusal(f"plcs.{first.name}.make", f"{message} Leave the option out.")
+        message = f"{first.make.title} has no Structured Text, which `controller=True` needs."
+        raise first.refusal(f"plcs.{first.name}.make", f"{message} Leave that out.")
     if make in _OTHERS:
         return _OTHERS[make](first)
     laws = Laws(rig, layouts, every_loop=controller)
     if controller and not laws.blocks:
         raise InputError(
-            f"{rig.path}: --controller needs a tuned loop with kind = {kinds_for_plcs()}, in no "
-            "group. Add one, or leave the option out."
+            f"{rig.path}: `controller=True` needs a tuned loop with kind = {kinds_for_plcs()}, in "
+            "no group. Add one, or leave that out."
         )
     if controller and make == "m340" and not first.standbys:
         raise first.refusal(
             f"plcs.{first.name}",
             'for the M340 the law is part of the section, and needs on_lost_pc = "control". Add '
-            "that, or leave out --controller.",
+            "that, or leave out `controller=True`.",
         )
     programs = [structured_program(layout, laws) for layout in layouts]
     return _STRUCTURED[make](list(laws.blocks.values()), programs)

@@ -6,17 +6,21 @@ from rigloop._errors import suggest
 from rigloop.controllers.python.settings import source_problem
 from rigloop.controllers.table import kind_names
 from rigloop.files.toml import KeyPath, KeyProblem
-from rigloop.rig.loops import InterlockSettings, TripSettings
 from rigloop.rig.schema import Rig
 
 Problems = Iterator[KeyProblem]
 
-_OVER_RANGE = 0.1  # of the span; a reading further outside its range is bad
+_OVER_RANGE = 0.1  # a reading is bad if it is more than this share of the span outside its range
 
 
 def unknown(keys: KeyPath, name: str | None, known: Collection[str], what: str) -> Problems:
     if name is not None and name not in known:
         yield KeyProblem(keys, f"there is no {what} {name[:80]!r}. {suggest(name, known)}")
+
+
+def _in_range(keys: KeyPath, value: float, bounds: tuple[float, float]) -> Problems:
+    if not bounds[0] <= value <= bounds[1]:
+        yield KeyProblem(keys, f"{value:g} is out of range. Give {bounds[0]:g} to {bounds[1]:g}.")
 
 
 def check_names(rig: Rig) -> Problems:
@@ -70,35 +74,25 @@ def check_values(rig: Rig) -> Problems:
     primaries = rig.primaries()
     yield from _check_watched(rig)
     for name, loop in rig.loops.items():
-        measured: list[tuple[KeyPath, float]] = [
-            *((["setpoint_limits"], end) for end in loop.setpoint_limits or ()),
-            *(
-                ([key], section.limit)
-                for key in ("trip_high", "trip_low", "alarm_high", "alarm_low")
-                if (section := getattr(loop, key))
-            ),
-        ]
-        trips: list[tuple[str, TripSettings | InterlockSettings | None]] = [
-            ("trip_high", loop.trip_high),
-            ("trip_low", loop.trip_low),
-            *(("interlocks", interlock) for interlock in loop.interlocks),
-        ]
-        commanded: list[tuple[KeyPath, float]] = [
-            (["safe_output"], loop.safe_output),
-            *((["output_limits"], end) for end in loop.output_limits or ()),
-            *(([key, "output"], t.output) for key, t in trips if t and t.output is not None),
-        ]
-        ranges = rig.signals[loop.measure].bounds, rig.output_range(name)
-        for values, (low, high) in zip((measured, commanded), ranges, strict=True):
-            for keys, value in values:
-                if not low <= value <= high:
-                    message = f"{value:g} is out of range. Give {low:g} to {high:g}."
-                    yield KeyProblem(["loops", name, *keys], message)
+        at = ("loops", name)
+        measured, commanded = rig.signals[loop.measure].bounds, rig.output_range(name)
+        for end in loop.setpoint_limits or ():
+            yield from _in_range([*at, "setpoint_limits"], end, measured)
+        for key in ("trip_high", "trip_low", "alarm_high", "alarm_low"):
+            if section := getattr(loop, key):
+                yield from _in_range([*at, key], section.limit, measured)
+        yield from _in_range([*at, "safe_output"], loop.safe_output, commanded)
+        for end in loop.output_limits or ():
+            yield from _in_range([*at, "output_limits"], end, commanded)
+        trips = [("trip_high", loop.trip_high), ("trip_low", loop.trip_low)]
+        for key, trip in (*trips, *(("interlocks", lock) for lock in loop.interlocks)):
+            if trip and trip.output is not None:
+                yield from _in_range([*at, key, "output"], trip.output, commanded)
         try:
             if loop.controller:
-                loop.controller.check_output(rig.output_range(name)[1])
+                loop.controller.check_output(commanded[1])
         except KeyProblem as problem:
-            yield KeyProblem(["loops", name, "controller", *problem.keys], str(problem))
+            yield KeyProblem([*at, "controller", *problem.keys], str(problem))
         yield from _check_interlocks(rig, name)
         yield from _check_setpoints(rig, name, primaries.get(name))
         if loop.mode == "auto" and not rig.has_tuning(name):
@@ -130,11 +124,8 @@ def _check_watched(rig: Rig) -> Problems:
         if keys and name in writers:
             message = f"is for a signal that is read. This is loop {writers[name]}'s output."
             yield KeyProblem(["signals", name, keys[0]], f"{message} Remove it.")
-        low, high = signal.bounds
         for key, alarm in signal.alarms.items():
-            if not low <= alarm.limit <= high:
-                message = f"{alarm.limit:g} is out of range. Give {low:g} to {high:g}."
-                yield KeyProblem(["signals", name, key], message)
+            yield from _in_range(["signals", name, key], alarm.limit, signal.bounds)
 
 
 def _check_setpoints(rig: Rig, name: str, primary: str | None) -> Problems:

@@ -1,4 +1,4 @@
-"""Carries `rigloop sim --inject` to the running simulator as files, since its link may be down."""
+"""Carries an injected event to the running simulator as a file, since its link may be down."""
 
 import hashlib
 import json

@@ -17,8 +17,10 @@ from rigloop.runtime.engine.modes import Mode
 from rigloop.sim._virtual import VirtualRig
 
 MAX_SAMPLES = 5_000_000
-_LEAST_STEP = 1e-3  # of the measurement's span
-_SURELY_SETTLED = 0.6  # of the time watched; a response on its way to a peak is in the band too
+_LEAST_STEP = 1e-3  # a setpoint change below this share of the measurement's span is no step
+# A response passes through the band on its way to a peak. So it counts as settled only if it
+# entered the band for the last time within this share of the time that it was watched.
+_SURELY_SETTLED = 0.6
 
 
 @dataclass
@@ -112,7 +114,7 @@ def _step(
     upsets: Sequence[float],
     moved: Sequence[float],
 ) -> StepMetrics:
-    """Watched until an upset of the plant, or once it has settled, until any setpoint moves."""
+    """The step ends at an upset of the plant. Once settled, it ends when any setpoint moves."""
     begun = trace.time[first]
     upset = next(iter(upsets[bisect_right(upsets, begun) :]), math.inf)
     end = min(end, bisect_right(trace.time, upset))

@@ -5,9 +5,9 @@ import random
 import pytest
 
 from benchmarks.tank_plants import PLANTS
-from rigloop.cli._starter import starter
 from rigloop.controllers.kind import LawInput
 from rigloop.plc_code.program import plc_code
+from rigloop.rig.starters.starter import starter
 from tests.plc_code.machines import Unit, units_in
 from tests.rigs import make_rig
 from tests.tank_models import CHAIN, MODELS, ClosedLoop

@@ -10,9 +10,9 @@ import pytest
 
 from benchmarks.tank_plants import PLANTS
 from rigloop import InputError
-from rigloop.cli._starter import starter
 from rigloop.plc_code.program import plc_code
 from rigloop.rig.reader import read_rig
+from rigloop.rig.starters.starter import starter
 from tests.conftest import CONFIGS, program
 from tests.plc_code.machines import machine_for, units_in
 from tests.rigs import make_rig, rig_text

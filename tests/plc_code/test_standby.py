@@ -10,8 +10,8 @@ from itertools import pairwise
 import pytest
 
 from rigloop import InputError
-from rigloop.cli._starter import starter
 from rigloop.drivers.modbus.address import Table
+from rigloop.rig.starters.starter import starter
 from tests.conftest import CONFIGS
 from tests.plc_code.machines import ProgrammedPlc, machine_for
 from tests.rigs import QUIET, STARTER, TANK, Bench, make_rig

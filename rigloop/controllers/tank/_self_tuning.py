@@ -7,7 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from rigloop.control.response import Response
 from rigloop.control.tank.model import TankModel
+from rigloop.controllers.abilities import tank_model_of
 from rigloop.controllers.kind import ControllerSettings, LoopSetup, Observation, SelfTuner
 from rigloop.identification.self_tuning.estimator import Estimate, TankEstimator
 from rigloop.identification.self_tuning.identifiability import TankScales
@@ -63,27 +65,29 @@ class TankSelfTuner:
         self,
         settings: ControllerSettings,
         shape: TankModel,
+        response: Response,
         loop: LoopSetup,
         previous: SelfTuner | None,
         *,
         applies: bool,
     ) -> None:
         self.settings, self._filter_time = settings, loop.filter_time
-        self._shape = replace(shape, droop=float(f"{shape.droop:.9g}"))  # to compare
+        # Rounded, so that the next tuner can tell whether the shape is still the same.
+        self._shape = replace(shape, droop=float(f"{shape.droop:.9g}"))
         self.estimates: Mapping[str, float] | None = None
         self._shown: Estimate | None = None
         self._filtered: float | None = None
         self._supervisor: ModelSupervisor | None = None
-        settling_time, notice_time = settings.time_scale(loop.period), loop.grace + 2 * loop.period
+        settling_time, notice_time = response.settling_time, loop.grace + 2 * loop.period
         low, high = loop.sensor_range
         scales = TankScales(settling_time, loop.period, low, high, loop.limits.high, notice_time)
-        if model := settings.model:
+        if model := tank_model_of(settings):
             self._estimator = TankEstimator(model, scales)
         else:
             guess = _first_guess(shape, scales)
             self._estimator = TankEstimator(guess, scales, prior_sd=_PRIOR_SD_WITHOUT_MODEL)
-        if model and applies and settings.response:
-            self._supervisor = ModelSupervisor(model, settings.response, scales)
+        if model and applies:
+            self._supervisor = ModelSupervisor(model, response, scales)
         if isinstance(previous, TankSelfTuner):
             before = previous._estimator
             if before.has_estimate and previous._shape == self._shape:

@@ -175,7 +175,8 @@ class TankSettings(
         if self.self_tuning == "off":
             return None
         shape = self.model_with(a=1.0, b=1.0, droop=self.droop / (self.b or 1.0) ** 2)
-        return TankSelfTuner(self, shape, loop, previous, applies=self.self_tuning == "on")
+        applies = self.self_tuning == "on"
+        return TankSelfTuner(self, shape, self.response, loop, previous, applies=applies)
 
     def without_self_tuning(self) -> Self:
         return self.model_copy(update={"self_tuning": "off"})

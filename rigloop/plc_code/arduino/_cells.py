@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rigloop.drivers.modbus.address import Address, Table
 from rigloop.plc_code.arduino._pins import Pin
-from rigloop.plc_code.layout import Input, Layout, Word
+from rigloop.plc_code.layout import Channel, Layout, Word
 
 MOST_CELLS = 150  # at 6 bytes each, this leaves an Uno about 600 bytes for its stack
 C_TYPES = {
@@ -65,12 +65,12 @@ class Cells:
         return f"cells[{word.name}].value = {value};"
 
 
-def distinct_inputs(layout: Layout, pins: dict[str, Pin]) -> list[Input]:
+def distinct_inputs(layout: Layout, pins: dict[str, Pin]) -> list[Channel]:
     """The inputs that fill the table. A signal that only reads another's word is left out."""
     filled: dict[tuple[Table, int, int], tuple[Word, Pin | None]] = {}
     words = [output.readback for output in layout.outputs if output.readback]
     words += [layout.watchdog.echo] if layout.watchdog else []
-    sources: list[tuple[Word, Input | None]] = [(word, None) for word in words]
+    sources: list[tuple[Word, Channel | None]] = [(word, None) for word in words]
     by_rank = sorted(layout.inputs, key=lambda i: (i.io is None, -len(_bits(i.word.address))))
     sources += [(each.word, each) for each in by_rank]
     kept = set()

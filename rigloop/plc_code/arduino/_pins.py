@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rigloop.drivers.settings import SignalSettings
 from rigloop.plc_code.arduino._boards import BOARDS, LED_PIN, MOST_ADC, MOST_PWM, SERIAL_PINS
-from rigloop.plc_code.layout import Input, Layout, Output
+from rigloop.plc_code.layout import Channel, Layout, Output
 
 ADC, PWM, DIGITAL_IN, DIGITAL_OUT = "analogue input", "PWM", "digital input", "digital output"
 _SCALING_CURES = {
@@ -30,24 +30,20 @@ def assign_pins(layout: Layout) -> dict[str, Pin]:
     """The pin of each input and output that has an `io`, by the channel's name."""
     pins: dict[str, Pin] = {}
     first_user: dict[str, Pin] = {}
-    channels: list[Input | Output] = [*layout.inputs, *layout.outputs]
-    for channel in channels:
+    for channel in layout.channels:
         if channel.io is None:
             continue
         pin = pins[channel.name] = _pin(layout, channel, channel.io)
         other = first_user.setdefault(pin.name, pin)
         if other is not pin and (pin.use != other.use or isinstance(channel, Output)):
             raise layout.refusal(pin.key, f"{pin.name} is taken by {other.key}. Use another pin.")
-        is_status = isinstance(channel, Input) and channel.is_status
-        if pin.use != DIGITAL_OUT and not is_status:
+        if pin.use != DIGITAL_OUT and not channel.is_status:
             _check_counts(layout, channel.word.key, channel.signal, pin)
     return pins
 
 
-def _pin(layout: Layout, channel: Input | Output, io: str) -> Pin:
-    board = BOARDS[layout.plc.board or "uno"]
-    is_status = isinstance(channel, Input) and channel.is_status
-    key = channel.word.key + ("_io" if is_status else ".io")
+def _pin(layout: Layout, channel: Channel, io: str) -> Pin:
+    board, key = BOARDS[layout.plc.board or "uno"], channel.io_key
     typed, inverted = io.removeprefix("!"), io.startswith("!")
     other_board = "" if layout.plc.board else " If it is no Uno, give the PLC's board."
     if (number := board.number(typed)) is None:
@@ -55,13 +51,13 @@ def _pin(layout: Layout, channel: Input | Output, io: str) -> Pin:
         raise layout.refusal(key, f"the {board.title} has no {typed}. Use {offered}.{other_board}")
     if isinstance(channel, Output):
         use = PWM if channel.kind == "analogue" else DIGITAL_OUT
-    elif is_status or channel.word.address.type == "bit" or number < board.first_analogue:
+    elif channel.is_status or channel.word.address.type == "bit" or number < board.first_analogue:
         use = DIGITAL_IN
     else:
         use = ADC
     pin, problem = Pin(board.name(number), use, inverted, key), None
     if number in SERIAL_PINS:
-        analogue = f', or write "A{number}" for the analogue input' * isinstance(channel, Input)
+        analogue = f', or write "A{number}" for the analogue input' * (use in (ADC, DIGITAL_IN))
         problem = f"carries the serial port to the PC. Use another pin{analogue}."
     elif number == LED_PIN and isinstance(channel, Output):
         problem = "is flashed by the bootloader at each reset, and so would the output be. Use "

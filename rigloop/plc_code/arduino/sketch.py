@@ -8,27 +8,18 @@ from rigloop.drivers.modbus.settings import SERIAL_UNITS
 from rigloop.plc_code.arduino._boards import BAUD_RATES, BOARDS, can_make
 from rigloop.plc_code.arduino._cells import C_TYPES, Cells, distinct_inputs
 from rigloop.plc_code.arduino._pins import ADC, assign_pins
-from rigloop.plc_code.layout import Input, Layout, Output, Word
-from rigloop.plc_code.names import comment, real
+from rigloop.plc_code.layout import Layout, Word
+from rigloop.plc_code.names import real
+from rigloop.plc_code.text import render
 
 
 def sketch(layout: Layout) -> str:
-    from jinja2 import Environment, PackageLoader, StrictUndefined
-
-    templates = Environment(
-        loader=PackageLoader("rigloop.plc_code.arduino", "."),
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        undefined=StrictUndefined,
-    )
-    templates.filters.update(comment=_line_comment, literal=_literal, c_type=_c_type)
     line, pins = _serial_line(layout), assign_pins(layout)
     inputs = distinct_inputs(layout, pins)
     analogue = [each for each in inputs if each.io and pins[each.name].use == ADC]
-    channels: list[Input | Output] = [*inputs, *layout.outputs]
-    unmapped = [each for each in channels if each.name not in pins]
-    return templates.get_template("sketch.ino.j2").render(
+    unmapped = [each for each in (*inputs, *layout.outputs) if each.name not in pins]
+    return render(
+        "arduino/sketch.ino.j2",
         layout=layout,
         board=BOARDS[layout.plc.board or "uno"],
         line=line,
@@ -37,10 +28,12 @@ def sketch(layout: Layout) -> str:
         high_word_first=letters(layout.plc.word_order) == "ABCD",
         cells=Cells(layout),
         pins=pins,
+        c_types=C_TYPES,
+        literal=_literal,
         analogue_inputs=analogue,
         other_inputs=[each for each in inputs if each not in analogue],
         unmapped=unmapped,
-        needed=[each for each in unmapped if not (isinstance(each, Input) and each.is_status)],
+        needed=[each for each in unmapped if not each.is_status],
     )
 
 
@@ -56,15 +49,6 @@ def _serial_line(layout: Layout) -> SerialEndpoint:
         message = f"must be 1 to {SERIAL_UNITS[-1]}, since an Arduino is on a serial line."
         raise layout.refusal(f"{key}.unit", message)
     return line
-
-
-def _line_comment(text: object) -> str:
-    """C++ reads ??/ as a backslash, which would join the next line to the comment."""
-    return comment(text).replace("?/", "? /")
-
-
-def _c_type(word: Word) -> str:
-    return C_TYPES[word.address.type]
 
 
 def _literal(counts: float, word: Word) -> str:

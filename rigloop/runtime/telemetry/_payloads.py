@@ -43,37 +43,21 @@ def _finite(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def sample_payload(sample: Sample, run_id: str) -> bytes:
-    return encode(
-        {
-            "time": round(1000 * sample.time),
-            "run_id": run_id,
-            "seq": sample.seq,
-            "setpoint": sample.setpoint,
-            "target": sample.target,
-            "measurement": sample.measurement,
-            "output": sample.output,
-            "reference": sample.reference,
-            "mode": sample.mode,
-            "mode_code": MODE_CODES[sample.mode],
-            "quality": sample.quality,
-            "quality_code": QUALITY_CODES[sample.quality],
-            **(sample.estimates or {}),
-        }
-    )
-
-
-def signal_payload(sample: SignalSample, run_id: str) -> bytes:
-    return encode(
-        {
-            "time": round(1000 * sample.time),
-            "run_id": run_id,
-            "seq": sample.seq,
-            "value": sample.value,
-            "quality": sample.quality,
-            "quality_code": QUALITY_CODES[sample.quality],
-        }
-    )
+def sample_payload(sample: Sample | SignalSample, run_id: str) -> bytes:
+    keys: dict[str, Any] = {"time": round(1000 * sample.time), "run_id": run_id, "seq": sample.seq}
+    quality = {"quality": sample.quality, "quality_code": QUALITY_CODES[sample.quality]}
+    if isinstance(sample, SignalSample):
+        return encode(keys | {"value": sample.value} | quality)
+    keys |= {
+        "setpoint": sample.setpoint,
+        "target": sample.target,
+        "measurement": sample.measurement,
+        "output": sample.output,
+        "reference": sample.reference,
+        "mode": sample.mode,
+        "mode_code": MODE_CODES[sample.mode],
+    }
+    return encode({**keys, **quality, **(sample.estimates or {})})
 
 
 def signal_meta_payload(runtime: Runtime, signal: str) -> bytes:
@@ -87,7 +71,10 @@ def meta_payload(runtime: Runtime, loop: str, commands: bool) -> bytes:
 
 
 def alarms_payload(runtime: Runtime, room: float = math.inf) -> bytes:
-    """The most urgent that fit in `room` bytes, or an older list would stay retained."""
+    """The most urgent alarms that fit in `room` bytes.
+
+    The broker would refuse a longer list, and go on showing the old one.
+    """
     alarms = [alarm for alarm in runtime.engine.alarms.status() if alarm["active"]]
     while len(payload := encode(alarms)) > room and len(alarms) > 1:
         del alarms[max(1, min(len(alarms) - 1, int(len(alarms) * room / len(payload)))) :]

@@ -168,20 +168,20 @@ class _Telemetry:
     def _post(self, samples: Sequence[Sample | SignalSample]) -> None:
         runtime, dropped = self._runtime, self._outbox.dropped
         self._outbox.add_samples(
-            (self._topics[sample.loop], payloads.sample_payload(sample, runtime.run_id))
-            if isinstance(sample, Sample)
-            else (
-                f"{self._prefix}/signals/{sample.signal}",
-                payloads.signal_payload(sample, runtime.run_id),
-            )
+            (self._topic_of(sample), payloads.sample_payload(sample, runtime.run_id))
             for sample in samples
         )
         if self._outbox.dropped > dropped:
             self._note_loss("the buffer is full, so the oldest samples are not sent")
         self._sender.wake()
-        # Only now: a start that is refused must not take the topics of the rig that is running.
+        # Connect only after a scan, so that a refused start cannot take a running rig's topics.
         if not self._tasks:
             self._tasks = [runtime.spawn("mqtt", w) for w in (self._sender.run(), self._watch())]
+
+    def _topic_of(self, sample: Sample | SignalSample) -> str:
+        if isinstance(sample, Sample):
+            return self._topics[sample.loop]
+        return f"{self._prefix}/signals/{sample.signal}"
 
     def _on_event(self, event: Event) -> None:
         if event.kind == "alarm":

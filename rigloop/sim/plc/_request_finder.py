@@ -18,9 +18,6 @@ class RequestFinder:
     def sent(self, reply: bytes) -> None:
         self._echo_due = reply if self._may_echo else b""
 
-    def silence(self) -> None:
-        self._begin_again()
-
     def hear(self, arrived: bytes) -> bytes | None:
         """The request that `arrived` completes, with its unit and CRC."""
         self._heard = self._heard[-_LONGEST_FRAME:] + arrived
@@ -29,11 +26,12 @@ class RequestFinder:
             self._heard, self._echo_due = self._heard.partition(self._echo_due)[2], b""
         for start in range(len(self._heard) - _SHORTEST_FRAME + 1):
             if request := _request_at(self._heard, start):
-                self._begin_again()
+                self.begin_again()
                 return request
         return None
 
-    def _begin_again(self) -> None:
+    def begin_again(self) -> None:
+        """After a request or a silence. If a due echo has not come, the adapter makes none."""
         self._may_echo &= not self._echo_due
         self._heard = self._echo_due = b""
 

@@ -9,7 +9,6 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Protocol
 
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
@@ -25,15 +24,6 @@ _POLL = 0.02
 _LONGEST_FRAME = 256
 # A USB adapter delivers in bursts, so only a far longer silence than the frame gap ends a frame.
 _SILENT_POLLS = 5
-
-
-class _Wire(Protocol):
-    def receive(self) -> bytes:
-        """What has arrived, or nothing after a short wait."""
-
-    def send(self, frame: bytes, request_size: int) -> None: ...
-
-    def close(self) -> None: ...
 
 
 class _Port:
@@ -107,7 +97,7 @@ class _Pty:
 
 
 def _serve(
-    wire: _Wire,
+    wire: _Port | _Pty,
     requests: RequestFinder,
     answer: Callable[[int, bytes], Answer],
     closing: threading.Event,
@@ -115,10 +105,10 @@ def _serve(
     framer = FramerRTU(DecodePDU(is_server=True))
     silent_polls = 0
     while not closing.is_set():
-        arrived = wire.receive()
+        arrived = wire.receive()  # nothing, after a short wait
         silent_polls = 0 if arrived else silent_polls + 1
         if silent_polls == _SILENT_POLLS:
-            requests.silence()
+            requests.begin_again()
         if not (arrived and (request := requests.hear(arrived))):
             continue
         reply = answer(request[0], request[1:-2])
@@ -134,7 +124,7 @@ async def serve_serial(
     responder: Responder, endpoint: SerialEndpoint, on_failure: Callable[[Exception], object]
 ) -> AsyncIterator[SerialEndpoint]:
     loop = asyncio.get_running_loop()
-    wire: _Wire = _Pty(endpoint, lambda: responder.clock.speed) if endpoint.pty else _Port(endpoint)
+    wire = _Pty(endpoint, lambda: responder.clock.speed) if endpoint.pty else _Port(endpoint)
     closing = threading.Event()
 
     async def answer_on_loop(unit: int, request: bytes) -> Answer:

@@ -55,15 +55,13 @@ class _Client(asyncio.Protocol):
         if answer.hang_up:
             self._transport.abort()
         elif answer.pdu is not None:
-            frame = self._frame(answer.pdu, unit, transaction, garbled=answer.garbled)
+            # TCP has its own checksum, so a garbled reply is a valid frame with a byte missing.
+            pdu = answer.pdu[:-1] if answer.garbled else answer.pdu
+            frame = self._framer.encode(pdu, unit, transaction)
             if answer.delay:
                 asyncio.get_running_loop().call_later(answer.delay, self._send, frame)
             else:
                 self._send(frame)
-
-    def _frame(self, pdu: bytes, unit: int, transaction: int, *, garbled: bool) -> bytes:
-        # TCP has its own checksum, so a garbled reply is a valid frame with a byte missing.
-        return self._framer.encode(pdu[:-1] if garbled else pdu, unit, transaction)
 
     def _send(self, frame: bytes) -> None:
         if not self._transport.is_closing():

@@ -2,12 +2,13 @@ import pytest
 
 from rigloop.plc_code.arduino.sketch import sketch
 from rigloop.plc_code.layout import lay_out
-from tests.conftest import CONFIGS, ROOT
+from rigloop.rig.starters.starter import starter
+from tests.conftest import CONFIGS
 from tests.plc_code.arduino.board import Board, Toolchain
 from tests.rigs import make_rig
 
 EXAMPLE = (CONFIGS / "arduino.toml").read_text(encoding="utf-8")
-STARTER = (ROOT / "rigloop/cli/starter-arduino.toml").read_text(encoding="utf-8")
+STARTER = starter("tank", "arduino")
 
 
 def sketch_of(changes=None, base=EXAMPLE):

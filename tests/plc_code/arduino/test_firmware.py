@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from tests.conftest import ROOT
+from rigloop.rig.starters.starter import starter
 from tests.plc_code.arduino.board import Board, framed
 from tests.plc_code.arduino.conftest import sketch_of
 
@@ -29,10 +29,9 @@ def start_everything(board):
     assert outputs(board) == RUNNING
 
 
-@pytest.mark.parametrize("kind", ["", "-pid", "-drive", "-relay"])
+@pytest.mark.parametrize("kind", ["tank", "pid", "drive", "relay"])
 def test_each_starter_builds_unchanged_and_without_a_message(toolchain, kind):
-    starter = (ROOT / f"rigloop/cli/starter-arduino{kind}.toml").read_text(encoding="utf-8")
-    assert toolchain.build(sketch_of(base=starter)).messages == ""
+    assert toolchain.build(sketch_of(base=starter(kind, "arduino"))).messages == ""
 
 
 def test_no_output_leaves_its_safe_level_at_power_up(power_up):

@@ -1,4 +1,4 @@
-"""Structured Text: variables, units of program, and the templates that write them."""
+"""Variables and units of Structured Text, and the templates that write every program."""
 
 import math
 import re
@@ -86,6 +86,8 @@ def _templates() -> "Environment":
         undefined=StrictUndefined,
     )
     templates.filters.update(comment=comment, real=real, duration=duration, term=_term)
+    # C++ reads ??/ as a backslash, which would join the next line to the comment.
+    templates.filters["c_comment"] = lambda text: comment(text).replace("?/", "? /")
     templates.globals["decay"] = lambda time, time_constant: math.exp(-time / time_constant)
     return templates
 
