@@ -165,7 +165,7 @@ class _Wiring:
         }
 
     def _run_command(self, run: Output) -> list[str]:
-        """A law's drive runs on through no flow. A safe or tripped one is stopped there."""
+        """At an output of no flow, the drive stops only if the loop is safe or tripped."""
         word, held = self._words[self._standby.word].name, type_of(run.word)
         is_flowing = f"{self._s}_out <> {real(self._signal.no_flow)}"
         return [

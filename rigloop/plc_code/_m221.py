@@ -8,7 +8,9 @@ from rigloop.plc_code._structured import as_comments, heading
 from rigloop.plc_code.layout import Layout, Output, Word
 from rigloop.plc_code.names import comment, real
 
-_TICK = 0.1  # s, of %S5. Counting its edges needs no timer, which would have to be configured
+# The period of the system bit %S5, in seconds. The watchdog counts its edges, because the user
+# would have to configure a timer by hand.
+_TICK = 0.1
 _WORK_WORDS = 3
 
 

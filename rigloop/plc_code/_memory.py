@@ -45,7 +45,7 @@ class Memory:
         self._owners: dict[tuple[Table, int], Word] = {}
         self._channels: dict[str, Variable] = {}
         self._bits: set[Address] = set()
-        self._seconds: set[str] = set()  # words that lie in the memory of another word
+        self._aliases: set[str] = set()  # words that lie in the memory of another word
         has_io = {item.word.name for item in layout.inputs if item.io}
         for word in sorted(
             layout.words, key=lambda w: (w.address.bit is not None, w.name not in has_io)
@@ -56,7 +56,7 @@ class Memory:
         address = word.address
         owner = next((self._owners[cell] for cell in address.cells if cell in self._owners), None)
         if owner and (owner.address.bit is None or address in self._bits):
-            self._seconds.add(word.name)
+            self._aliases.add(word.name)
             return
         self._bits.add(address)
         if owner:
@@ -88,7 +88,7 @@ class Memory:
 
     def _variable(self, name: str, type_name: str, at: str, note: str = "") -> Variable:
         if type_name == "BOOL" and self._layout.plc.make == "m340" and at and "ERR" not in at:
-            type_name = "EBOOL"  # Control Expert locates no plain BOOL
+            type_name = "EBOOL"  # in Control Expert, a plain BOOL cannot have an address
         return Variable(name, type_name, note=note, at=at)
 
     def read(self, word: Word) -> str:
@@ -118,14 +118,14 @@ class Memory:
         ]
 
     def is_writable(self, word: Word) -> bool:
-        return not (word.name in self._seconds or is_own_channel(self._layout, word))
+        return not (word.name in self._aliases or is_own_channel(self._layout, word))
 
     def channel(self, item: Channel) -> tuple[str, str] | None:
         """The name and type of the item's channel. None where its word needs no copy."""
         word, io = item.word, item.io
         if io == str(word.address) or not (io or self.is_writable(word)):
             return None
-        if word.name in self._seconds:
+        if word.name in self._aliases:
             others = (other for other in self._layout.inputs if other is not item)
             if any(other.io == io and other.word.address == word.address for other in others):
                 return None

@@ -74,8 +74,8 @@ class MqttSettings(Section):
         address = parse_broker_url(self.url)
         table = Table(rig_file, "mqtt")
         username, password = _LOGIN.read(table, self.username, self.password_file)
-        # The same at each start: the broker then ends a dead connection, and sends its will,
-        # before the new one says "online". 23 letters and digits suit every broker.
+        # The client id is the same at each start, so the broker ends a dead connection and sends
+        # its will before the new one says "online". Every broker accepts 23 letters and digits.
         prefix = self.topic_prefix(rig_file, rehearsal=rehearsal)
         client_id = "rigloop" + hashlib.sha256(f"{prefix}+{rehearsal}".encode()).hexdigest()[:16]
         if self.client_id:

@@ -68,9 +68,10 @@ def plan_scans(rig: Rig) -> list[ScanPlan]:
 
 
 def needed_plcs(rig: Rig) -> set[str]:
-    """The PLCs of the loops, and of signals that ask to be watched. All signals, in a logger.
+    """The PLCs of the loops and of the signals that ask to be watched. With no loop, all do.
 
-    Any other PLC is only read, and may be absent. A beat would wake outputs that nobody drives.
+    Any other PLC is only read, and may be absent. It gets no beat, because a beat would let its
+    outputs leave their safe values although no loop drives them.
     """
     in_loops = (signal for loop in rig.loops for signal in _signals_of(rig, loop))
     asked = (name for name, s in rig.signals.items() if s.asks_to_be_watched or not rig.loops)
@@ -146,7 +147,7 @@ def plan_traffic(rig: Rig, plcs: Container[str]) -> Iterator[Traffic]:
             key = ["loops", scan.loops[0], "period"] if scan.loops else ["plcs", plc, timer]
             if scan.watched and not scan.loops:
                 timed = [name for name in scan.watched if rig.signals[name].period]
-                if not timed:  # with no period asked for, it takes what the link can spare
+                if not timed:  # with no period asked for, this scan uses only the link's spare time
                     continue
                 key = ["signals", timed[0], "period"]
             if plc in plcs:

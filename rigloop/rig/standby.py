@@ -15,7 +15,7 @@ from rigloop.files.toml import KeyProblem
 from rigloop.rig.loops import InterlockSettings, LoopSettings
 from rigloop.rig.schema import Rig
 
-STEPS = 32_000  # across the setpoint's limits, or a relay's range
+STEPS = 32_000  # a word divides the setpoint's limits, or a relay's range, into this many steps
 HELD, GAVE_UP, FIRST_TRIP = 32_100, 32_101, 32_110
 # A low trip arms this far above its limit, as a share of the span, so that noise cannot trip a
 # filling tank.
@@ -70,7 +70,7 @@ class Standby:
         return -(1 + steps) if low_trip_is_armed else 1 + steps
 
     def patience(self, timeout: float) -> float:
-        """The seconds of beats after which the PLC lets go of a loop that no PC has asked for."""
+        """If the beat is back for this many seconds and no PC takes the loop, the PLC lets go."""
         return 2 * self.loop.period + timeout
 
     def setpoint_in(self, order: float) -> float:

@@ -48,7 +48,7 @@ def _trip_warning(rig: Rig, name: str, key: str, side: int) -> Iterator[str]:
     model = tank_model_of(loop.controller) if last == name else None
     if model and (model.actuator == "inlet" or model.feed):
         worse = side * model.net_flow(trip.limit, model.inflow(output)) > 0
-    else:  # the wrong half of the output's range
+    else:  # without a model, judge by which half of its range the output is in
         worse = side * direction * (output - (low + high) / 2) > 0
     if worse:
         better = low if side * direction > 0 else high

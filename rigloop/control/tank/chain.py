@@ -124,7 +124,7 @@ class ChainLaw:
         if measured is None:
             self._upper = tank.step(self._upper, drive, dt)[0]
             self._highest = tank.step(self._highest, drive, dt)[0]
-            # At most twice the tank's own speed, which leaves room for a wrong time constant.
+            # Fill at most twice as fast as a steady output would, in case upper_area is wrong.
             filling = 2 * (tank.outflow(self._ceiling) - tank.outflow(self._highest))
         else:
             net_flow = drive - tank.outflow(self._upper) - self._upper_loss
@@ -138,7 +138,8 @@ class ChainLaw:
             self._upper = self._highest = level
             filling = tank.area * self._kd / 2 * (self._ceiling - level)
         if filling > 0 and self._limits.rate < math.inf:
-            # A pump that slows at r still adds f^2 / (2 r) to a filling flow f. Allow twice that.
+            # While a rate limit r brings the filling flow f to 0, the tank still gains the volume
+            # f^2 / (2 r). Keep f so small that twice this volume fits under the ceiling.
             slower = self._model.inflow(self._output + self._limits.rate * self._period)
             room = tank.area * max(self._ceiling - self._highest, 0.0)
             filling = min(filling, math.sqrt((slower - drive) / self._period * room) or filling)

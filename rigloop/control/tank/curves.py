@@ -7,7 +7,7 @@ from itertools import pairwise
 
 Points = tuple[tuple[float, float], ...]
 
-_LEAST_AREA = 1e-3  # of the largest: the level's rate has no bound where the area is 0
+_LEAST_AREA = 1e-3  # as a share of the largest area. At an area of 0, dh/dt would be infinite
 _SHAPE_PIECES = 48
 _MOST_ITERATIONS = 60
 

@@ -52,7 +52,7 @@ class UpperTank:
 
 
 class _Curves:
-    """The curves that a model makes from its tables. They are no fields of the dataclass."""
+    """The curves that a model makes from its tables. A base class keeps them out of its fields."""
 
     _area: AreaCurve | None
     _flow: FlowCurve | None
@@ -136,9 +136,10 @@ class TankModel(_Curves):
 
     def command_for(self, inflow: float) -> float:
         """The inverse of `inflow`, for an inflow of 0 or more."""
+        flow = inflow / self.b
         if self._flow:
-            return self._flow.command_for(inflow / self.b)
-        return self.u0 + math.pow(inflow / self.b, 1 / self.gamma)
+            return self._flow.command_for(flow)
+        return self.u0 + (flow if self.gamma == 1 else math.pow(flow, 1 / self.gamma))
 
     def outflow(self, level: float) -> float:
         """The flow through the fixed outlet."""

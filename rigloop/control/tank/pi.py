@@ -30,7 +30,8 @@ class TankLaw:
         self._sign = 1.0 if model.actuator == "inlet" else -1.0
         self._output = limits.clip(0.0)
         self._has_level = False
-        self._level = self._level_ahead = 0.0  # the second is the predicted less the measured level
+        self._level = 0.0
+        self._level_ahead = 0.0  # the predicted level less the measured one
         self._actuator_level = 0.0  # the level, but no lower than _LEAST_HEAD allows
 
     def reset(self, setpoint: float, measurement: float, output: float) -> None:

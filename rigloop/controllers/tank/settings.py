@@ -140,7 +140,7 @@ class TankSettings(
     def safety_warning(self, safe: float, on_trip_high: float, limits: Limits) -> str | None:
         if self.actuator == "inlet":
             return None
-        # Without a model, less than half open is taken to be too little.
+        # Without a model, an outlet that is less than half open is taken to be unsafe.
         model, enough = self.model, (limits.low + limits.high) / 2
         if model and model.feed and model.levels:
             top = max(model.levels[1], math.nextafter(model.h0, math.inf))
@@ -213,7 +213,7 @@ class TankSettings(
         """`tank` says how it differs from a plain one. `outline` has rows of (level, width)."""
         tank: dict[str, Any] = {}
         if table := self.area_table:
-            # A tank is taken to be round, unless it is known to be a cylinder, seen from its end.
+            # A round tank's width is the root of its area. A lying cylinder's is in proportion.
             power = 1.0 if isinstance(self.shape, LyingCylinder) else 0.5
             tank["outline"] = [(round(level, 9), round(area**power, 4)) for level, area in table]
         if self.actuator == "outlet":

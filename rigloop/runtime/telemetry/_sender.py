@@ -13,7 +13,7 @@ from rigloop.runtime.engine.clock import steady_time
 from rigloop.runtime.telemetry._outbox import Outbox
 
 _RETRY_PAUSES = (0.5, 1.0, 1.0, 2.0, 2.0, 2.0, 5.0)
-_HEAD_START = 2.0  # s for subscribers to reconnect to a restarted broker, before the backlog
+_HEAD_START = 2.0  # s that the backlog waits, so that subscribers can reconnect first
 _SHORT_LIFE = 10.0
 _BATCH = 10  # messages in one turn of the event loop; a scan waits for at most this many
 _LEAST_CATCH_UP_RATE = 2000.0  # samples a second

@@ -18,7 +18,7 @@ _SOURCE = "mqtt"
 _HEALTH_INTERVAL = 1.0
 _EXIT_TIMEOUT = 0.5  # s with no progress, after which the exit gives up
 _LONGEST_EXIT = 5.0
-_QUIET_SECONDS = 10.0  # without a loss, before the alarm for losses clears
+_QUIET_SECONDS = 10.0  # the alarm for lost messages clears after this long without a loss
 _STALE = "the link had stalled, so this command may be old. Send it again."
 _RETAINED = (
     "a retained command would be repeated at each connection. Send it without retain, and clear "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from rigloop.rig.sim_plants import MixerPlant
 from rigloop.sim.plants._tank import DelayedLag
 
-_LONGEST_STEP = 0.25  # of the valves' lag
+_LONGEST_STEP = 0.25  # of the integration, as a share of the valves' lag
 _MOST_SUBSTEPS = 200
 _NO_FLOW = 1e-9
 

@@ -8,7 +8,7 @@ from rigloop.control.tank.model import TankModel, integrate_depth
 from rigloop.rig.sim_plants import QuadrupleTankPlant
 
 _TWICE_GRAVITY = 2 * 981.0
-_LONGEST_STEP = 0.02  # of the time in which the quickest tank drains from full
+_LONGEST_STEP = 0.02  # of the integration, as a share of the quickest tank's time to drain
 _MOST_SUBSTEPS = 2000
 _UPPER_FIRST = (2, 3, 0, 1)
 

@@ -77,7 +77,7 @@ class Tank:
         drive = self.b * self._unit.inflow(command)
         self._drive = DelayedLag(settings.delay, settings.lag, drive)
         self.upper_level = 0.0
-        if upper := self._upper:  # it starts by replacing what the lower tank loses
+        if upper := self._upper:  # its first outflow equals what the lower tank loses
             rest = upper.level_for(self.a * self._unit.outflow(self.level) - self.inflow)
             self.upper_level = min(upper.h0 if settings.start is None else rest, upper.overflow)
 

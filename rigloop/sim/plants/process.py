@@ -13,7 +13,7 @@ from rigloop.rig.sim_checks import check_event, event_targets, simulated_plants
 from rigloop.sim.plants._catalogue import Plant, make_plant
 from rigloop.sim.plants._tank import Tank
 
-DEFAULT_LEAK = 1.5  # times the outlet
+DEFAULT_LEAK = 1.5  # a leak's flow, as a multiple of the outlet's
 
 
 class Process:

@@ -35,7 +35,7 @@ class SimulatedStandby:
         self.output = loop.safe_output
         self.due = 0.0
         self._ticks = relay_ticks(rig.signals[loop.output], loop.period)
-        self.is_on = False  # a relay
+        self.is_on = False  # the state of the output, if it is a relay
         self._phase = self._pulse = self._owed = 0.0
 
     @property

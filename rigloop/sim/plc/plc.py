@@ -18,7 +18,7 @@ from rigloop.sim.plc._standby import SimulatedStandby
 WIRING_ERROR = 6  # a TM3 channel's status with the wire off
 DEVICE_FAILURE = 4  # the Modbus exception that the "exception" fault answers with
 _SPIKE_CHANCE = 0.1
-_SPIKE_SIZE = 0.3  # of the span
+_SPIKE_SIZE = 0.3  # as a share of the signal's span
 _NO_FAULTS: Mapping[str, float | None] = {}
 
 
@@ -270,7 +270,7 @@ def _converted(point: _Point, value: float) -> float:
 
 
 def _open_circuit(point: _Point) -> float:
-    """A broken wire's counts: 4 mA with a status word, like a TM3, and 0 mA or V without one."""
+    """A broken wire's counts. With a status word it reads 4 mA, like a TM3, and otherwise 0."""
     channel, scaling = point.own.channel, point.own.channel.scaling
     if scaling.invalid:
         return scaling.invalid[0]

@@ -31,7 +31,7 @@ _WRITE_TABLES = {5: Table.COIL, 6: Table.HOLDING, 15: Table.COIL, 16: Table.HOLD
 _ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE = 1, 2, 3
 _MOST_BITS_WRITTEN = 1968
 _COIL_ON = 0xFF00
-_LATE_BY = 1.5  # times the runtime's timeout
+_LATE_BY = 1.5  # a late reply's delay, as a multiple of the runtime's timeout
 # Requests this close together, in real seconds, see the same PLC cycle.
 _CYCLE = 0.002
 _LONGEST_STEP = 10 * MAX_SPEED  # seconds; a runtime's steps are a quarter of a real second at most
@@ -62,8 +62,8 @@ class Responder:
         self._units = {unit: self.simulated.plcs[name] for name, unit in rig.sim_units().items()}
         self._started_at: float | None = None
         self._cycled_at = -1.0
-        # In lock-step: this clock minus each runtime's, and the faults as of the last step.
-        self._offsets: dict[int, float] = {}
+        self._offsets: dict[int, float] = {}  # in lock-step, this clock minus each runtime's
+        # In lock-step, a link fault begins and ends only at a step. These are the last step's.
         self._step_faults: dict[str, dict[str, float | None]] = {}
 
     def catch_up(self) -> None:

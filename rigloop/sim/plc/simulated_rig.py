@@ -30,7 +30,7 @@ class SimulatedRig:
                     reached = plc.due
             self.process.advance_to(reached)
             for plc in plcs:
-                if plc.has_laws and plc.due <= reached:  # a law of its own reads now
+                if plc.has_laws and plc.due <= reached:  # the PLC's own law needs fresh inputs
                     plc.scan_inputs()
                 # Each write runs the program. Between writes, only a stop or a timer matters.
                 if plc.faults or plc.stopped or plc.due <= reached:

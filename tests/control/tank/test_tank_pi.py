@@ -128,6 +128,14 @@ def test_no_input_poisons_the_state_or_breaks_the_limits(scans, model):
     assert level == pytest.approx(0.5, abs=0.005)
 
 
+def test_after_an_overflow_the_law_holds_its_output_and_then_goes_on():
+    law, fresh = controller(SMALL, 5.0, 0.01), controller(SMALL, 5.0, 0.01)
+    law.reset(1.0, 1e308, 0.25)
+    assert law.update(2.0, 1.0) == 0.25
+    fresh.reset(2.0, 1.0, 0.25)
+    assert law.update(2.0, 1.0) == fresh.update(2.0, 1.0) > 0.25
+
+
 @pytest.mark.parametrize(
     "make",
     [
