@@ -84,7 +84,7 @@ class HasFaceplate(ABC):
 
 
 def time_scale_of(controller: ControllerSettings | None, period: float) -> float:
-    if controller:
+    if isinstance(controller, KnowsItsSpeed):
         return controller.time_scale(period)
     return USUAL_SCANS_TO_RESPOND * period
 
@@ -92,7 +92,7 @@ def time_scale_of(controller: ControllerSettings | None, period: float) -> float
 def response_time_of(
     controller: ControllerSettings | None, period: float, unit_gain: float
 ) -> float:
-    if controller:
+    if isinstance(controller, KnowsItsSpeed):
         return controller.response_time(period, unit_gain)
     return USUAL_SCANS_TO_RESPOND * period
 
@@ -102,4 +102,4 @@ def tank_model_of(controller: ControllerSettings | None) -> TankModel | None:
 
 
 def summary_of(controller: ControllerSettings) -> str:
-    return controller.summary()
+    return controller.summary() if isinstance(controller, HasFaceplate) else controller.kind

@@ -161,11 +161,3 @@ class ControllerSettings(Section):
     def summary(self) -> str:
         """The tuning in one line. The dashboard replaces {key} with that number."""
         return self.kind
-
-    def labels(self) -> Mapping[str, tuple[str, str]]:
-        """The tuning form, as key: (label, unit). By default, each key that a command can change.
-
-        In a unit, {y} stands for the measurement's unit and {u} for the output's.
-        """
-        fixed = ("kind", *self.SIGNAL_KEYS)
-        return {key: (key, "") for key in type(self).model_fields if key not in fixed}

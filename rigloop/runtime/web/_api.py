@@ -48,7 +48,11 @@ def require_known(request: web.Request, *keys: str) -> None:
 def faceplate(tuning: ControllerSettings, unit: str, output_unit: str) -> dict[str, Any]:
     """What the dashboard shows. A field of the form is (key, label, unit or choices)."""
     fields, form = type(tuning).model_fields, []
-    labels, drawing = tuning.labels(), tuning.drawing() if isinstance(tuning, HasFaceplate) else {}
+    if isinstance(tuning, HasFaceplate):
+        labels, drawing = tuning.labels(), tuning.drawing()
+    else:
+        fixed = ("kind", *tuning.SIGNAL_KEYS)
+        labels, drawing = {key: (key, "") for key in fields if key not in fixed}, {}
     for key, (label, pattern) in labels.items():
         annotation = fields[key].annotation
         choices = get_origin(annotation) is Literal and get_args(annotation)
