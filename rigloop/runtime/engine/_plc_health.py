@@ -24,16 +24,16 @@ class PlcHealth:
         usual = max(_LEAST_PATIENCE, _TIMEOUTS_OF_PATIENCE * timeout)
         self.patience = watchdog.timeout if watchdog else usual
         self.link_failure: str | None = None
-        self.beat_failure: str | None = None
+        self.beat_failure: str | None = None  # why the beat could not be read
         self.failed_writes: Failures = {}  # each point whose last write failed
         # Outputs that are not at their safe value and cannot be written. The beat then stops, so
         # that the PLC's watchdog makes them safe.
         self.runaway_outputs: set[str] = set()
         self.errors = 0
-        # These count events, so that a slow scan learns of one that was over before its turn.
+        # Counters, so that a slow scan also learns of an event that has ended since its last read.
         self.interruptions = 0  # the PLC may hold other outputs, as after a lost link
         self.fallbacks = 0  # the PLC has made its outputs safe
-        self._lapsed = False
+        self._lapsed = False  # the beat has been missing for too long
         self._last_reply: float | None = None
         self._clock = board.clock
         self._link_alarm, self._stopped_alarm, self._rival_alarm = (
@@ -45,15 +45,17 @@ class PlcHealth:
         """Why the PLC's values cannot be trusted, or its outputs driven."""
         if self.link_failure:
             return f"no link to PLC {self.name}"
-        if self.beat_failure or not (watchdog := self.watchdog):
+        if self.beat_failure:
             return self.beat_failure
+        if not (watchdog := self.watchdog):
+            return None
         if watchdog.stopped:
             return f"PLC {self.name} has stopped"
-        if watchdog.listening and watchdog.has_looked:
+        if watchdog.listening and watchdog.has_read:
             return f"another program {'is' if watchdog.rival else 'may be'} driving PLC {self.name}"
         if self._lapsed:
             cause = "".join(f", since {name} cannot be written" for name in self.runaway_outputs)
-            return f"PLC {self.name} has gone safe for want of a beat{cause}"
+            return f"PLC {self.name} has gone safe because it got no beat{cause}"
         return None
 
     @property
@@ -75,7 +77,8 @@ class PlcHealth:
         if self._link_alarm.active:
             self._show_unanswered_writes()
         if watchdog := self.watchdog:
-            self.interruptions += watchdog.listening or self.beat_failure is not None
+            if watchdog.listening or self.beat_failure is not None:  # we are sending no beat
+                self.interruptions += 1
             self._stopped_alarm.set(_STOPPED if watchdog.stopped else None)
             self._rival_alarm.set(_RIVAL if watchdog.rival else None)
 
@@ -84,15 +87,18 @@ class PlcHealth:
         if watchdog := self.watchdog:
             self._lapsed = watchdog.lapsed(now)
             if self._lapsed or watchdog.stopped:
-                self.interruptions += 1
-                self.fallbacks += 1
+                self.went_safe()
+
+    def went_safe(self) -> None:
+        self.interruptions += 1
+        self.fallbacks += 1
 
     def note_writes(self, values: Values, failures: Failures) -> dict[str, str]:
         """Returns the failures that are faults: a refusal, or a second lost write in a row.
 
-        One lost write is how most outages begin, and the next read will tell.
+        Most outages begin with one lost write, so the next read is left to judge the link.
         """
-        lasting = {
+        faults = {
             name: _write_problem(name, failure)
             for name, failure in failures.items()
             if name in self.failed_writes or not isinstance(failure, LinkDown)
@@ -108,10 +114,13 @@ class PlcHealth:
                 self.errors += 1
         if not self.link_failure:
             self._show_unanswered_writes()
-        return lasting
+        return faults
 
     def set_runaway(self, output: str, is_running: bool) -> None:
-        (self.runaway_outputs.add if is_running else self.runaway_outputs.discard)(output)
+        if is_running:
+            self.runaway_outputs.add(output)
+        else:
+            self.runaway_outputs.discard(output)
 
     def _show_unanswered_writes(self) -> None:
         """The link's alarm stands until writes are answered too."""

@@ -34,7 +34,7 @@ class OnDelay:
     """True once a condition has held for `delay` seconds without a break."""
 
     def __init__(self, delay: float) -> None:
-        self._delay = delay - 1e-9
+        self._delay = delay - 1e-9  # the margin is for rounding
         self._since: float | None = None
 
     def update(self, condition: bool, now: float) -> bool:
@@ -58,7 +58,7 @@ class Alarm:
         self.since = 0.0
 
     def set(self, message: str | None) -> None:
-        """Raise the alarm, or clear it with None. While it stands, `message` replaces its text."""
+        """Raise the alarm, or clear it with None. If it is active already, change its text."""
         if message:
             self.message = message
             if not self.active:
@@ -69,7 +69,7 @@ class Alarm:
             self.change("cleared")
 
     def flash(self, message: str) -> None:
-        """For something that is already over. It stays in the list until it is acknowledged."""
+        """Raise and clear the alarm, for an event that is over. It is listed until acknowledged."""
         self.set(message)
         self.set(None)
 

@@ -2,16 +2,13 @@
 
 from typing import Any
 
-from rigloop.drivers.interface import LinkDown
-from rigloop.drivers.reading import Quality, Reading
-from rigloop.rig.scan_plan import PlcShare
+from rigloop.drivers.reading import Reading
 from rigloop.rig.schema import Rig
-from rigloop.runtime.engine._plc_health import PlcHealth
 from rigloop.runtime.engine.alarms import AlarmBoard, LimitAlarm, OnDelay
-from rigloop.runtime.engine.exchange import Exchange, Readings
+from rigloop.runtime.engine.exchange import Readings, SharedPlcExchange
 from rigloop.runtime.engine.journal import Journal, SignalSample
 
-_BAD_PERIODS = 2  # one lost reading is worth no alarm
+_BAD_PERIODS = 2  # before the alarm, so that one lost reading does not raise it
 
 
 class WatchedSignal:
@@ -46,7 +43,9 @@ class WatchedSignal:
         value = reading.value
         if self._fault:
             failed = self._fault_delay.update(value is None, now)
-            self._fault.set(f"{self.name} is {reading.quality}: {reading.reason}" * failed)
+            self._fault.set(
+                f"{self.name} is {reading.quality}: {reading.reason}" if failed else None
+            )
         if value is not None:
             for alarm in self._limit_alarms:
                 alarm.update(value, now)
@@ -94,22 +93,4 @@ class Watcher:
             self._journal.signals([sample for sample in samples if sample])
 
 
-class GuestExchange(Exchange):
-    """Reads watched signals from a PLC whose health is judged by the scans of its loops.
-
-    So a failure here makes these signals stale, and is no fault of any loop.
-    """
-
-    def __init__(self, health: PlcHealth, share: PlcShare) -> None:
-        super().__init__(health, share, {})
-        self._names = share.inputs
-
-    def take(self, result: Readings | LinkDown, now: float, readings: Readings) -> None:
-        for name in self._names:
-            if self.health.problem or isinstance(result, LinkDown):
-                reason = self.health.problem or str(result)
-                readings[name] = Reading(None, None, Quality.STALE, reason)
-            elif (status := result.get(f"{name}.status")) and status.raw != 0:
-                readings[name] = result[name].with_status(status)
-            else:
-                readings[name] = result[name]
+GuestExchange = SharedPlcExchange

@@ -32,7 +32,7 @@ class Runner(Protocol):
 
 
 class InProcess:
-    """For virtual time, where nothing can be late and a debugger can follow the law."""
+    """Runs the law in this process. In virtual time it cannot be late, and can be debugged."""
 
     def __init__(self) -> None:
         self.at = ""
@@ -83,10 +83,10 @@ class UserLaw(Law):
         self.runner: Runner | None = None
         self.open: str | None = None  # the request that awaits its answer: start, reset or update
         self._started_at = self._since_request = 0.0
-        self._bounds: tuple[list[float], list[float]] = [], []  # of this scan's outputs
-        self._needs_reset = True  # it also marks the answer to an open `update` as outdated
+        self._bounds: tuple[list[float], list[float]] = [], []  # lows and highs, in this scan
+        self._needs_reset = True  # while it is True, the answer to an open `update` is ignored
         self._failure: str | None = None
-        self._measurements: list[float | None] = [None] * len(loops)
+        self._measurements: list[float | None] = [None] * len(loops)  # the last good ones
 
     def start(self) -> None:
         self.runner, self._failure, self._needs_reset = self.make_runner(), None, True
@@ -137,9 +137,9 @@ class UserLaw(Law):
     def _ask(self) -> None:
         assert self.runner
         limits = []
-        for at, loop in enumerate(self.loops):
+        for index, loop in enumerate(self.loops):
             if loop.measurement is not None:
-                self._measurements[at] = loop.measurement
+                self._measurements[index] = loop.measurement
             if loop.in_control:
                 loop.output, loop.handover = loop.limits.clip(loop.output), CONTINUE
             own = loop.limits.low, loop.limits.high
@@ -171,7 +171,10 @@ class UserLaw(Law):
 
 
 def _applied(loop: Loop) -> float:
-    """A law that adds small steps to this must not sum a readback's error, or the rounding."""
+    """The output that the law is told of: the command, unless the device applies another value.
+
+    A law may add small steps to it, and would then integrate a readback's error or the rounding.
+    """
     actuator = loop.actuator
     if not actuator or actuator.applied is None or not loop.in_control:
         return loop.output

@@ -7,23 +7,25 @@ _EPSILON = 1e-6
 
 
 class Pulses:
-    """The balance is the integral of (duty - on), in seconds. Each pulse lasts until it is paid.
+    """The balance is the integral of (duty - on): the seconds of on-time that are still owed.
 
-    So a pulse that is too short to give is carried over, and the mean of `on` equals the duty.
+    A pulse lasts for as long as makes the balance 0 at the end of its cycle. So a pulse that is too
+    short to give is added to the next one, and the mean of `on` equals the duty.
     The relay stays on for at least `min_on` seconds, and off for at least `min_off`.
     """
 
     def __init__(self, cycle: float, min_on: float, min_off: float) -> None:
         self._cycle = cycle
-        self._least = {True: min_on, False: min_off}
+        self._least_time = {True: min_on, False: min_off}
         self._shortest_pulse = max(min_on, _SHORTEST_SHARE * cycle) - _EPSILON
         self._shortest_gap = max(min_off, _SHORTEST_SHARE * cycle) - _EPSILON
-        self.on = self._has_pulsed = False
+        self.on = False
+        self._has_pulsed = False  # in this cycle
         self._switched_at: float | None = None
         self._duty = self._balance = self._time = self._cycle_end = 0.0
 
     def restart(self, on: bool, now: float) -> None:
-        """Go on from a relay that was found so. What an outage withheld is not made up for."""
+        """Start a cycle with the relay as it was found. On-time lost in an outage is dropped."""
         if on != self.on or self._switched_at is None:
             self._switched_at = now  # it may have switched a moment ago
         self.on = self._has_pulsed = on
@@ -36,7 +38,7 @@ class Pulses:
             self._has_pulsed |= on
 
     def plan(self, duty: float, now: float) -> tuple[bool, float]:
-        """Whether to be on now, and when to look again if the duty stays."""
+        """Whether to be on now, and when to plan again if the duty stays the same."""
         self._advance(now)
         self._duty = duty
         left = self._cycle_end - now
@@ -50,7 +52,7 @@ class Pulses:
             wanted, again = owed > _EPSILON, now + owed
         else:
             wanted, again = True, self._cycle_end
-        free_at = (self._switched_at or 0.0) + self._least[self.on]
+        free_at = (self._switched_at or 0.0) + self._least_time[self.on]
         if wanted != self.on:
             return (self.on, free_at) if now < free_at - _EPSILON else (wanted, now)
         return wanted, again

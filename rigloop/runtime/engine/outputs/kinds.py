@@ -8,13 +8,14 @@ from rigloop.drivers.reading import Reading
 from rigloop.drivers.settings import SignalSettings
 from rigloop.runtime.engine.alarms import Alarm
 from rigloop.runtime.engine.modes import Source
-from rigloop.runtime.engine.outputs._holding import SwitchCheck
 from rigloop.runtime.engine.outputs._pulses import Pulses
-from rigloop.runtime.engine.outputs.output import Output, known
+from rigloop.runtime.engine.outputs._word_checks import SwitchCheck
+from rigloop.runtime.engine.outputs.output import Output, inferred
 
-# Seconds at no flow after which a law's drive stops. An output that only touches it must not.
-_REST = 5.0
-_AT_REST = (Source.SAFE, Source.TRIP, Source.OPERATOR)
+# A law's output may touch no flow for a moment, so its drive stops only after this many seconds.
+_STOP_DELAY = 5.0
+# These sources set an output and leave it there, so a stop that they ask for is not delayed.
+_STEADY_SOURCES = (Source.SAFE, Source.TRIP, Source.OPERATOR)
 
 
 def make_output(name: str, signal: SignalSettings, safe: float, alarm: Alarm) -> Output:
@@ -37,19 +38,19 @@ class Drive(Output):
         self, result: Mapping[str, Reading], sent: float | None, now: float, *, interrupted: bool
     ) -> Reading:
         """A stopped drive keeps its speed word, which must not be taken over."""
-        if self._run not in self._checks:
+        if self._run not in self._checks:  # then only a readback can show that it runs
             if sent is None and f"{self.name}.readback" not in result:
-                return known(None)
+                return inferred(None)
         elif not self.is_distrusted and result[self._run].raw != self._on:
-            return known(self._no_flow)
+            return inferred(self._no_flow)
         return super()._held(result, sent, now, interrupted=interrupted)
 
-    def _words(self, command: float, now: float) -> Values:
+    def _words(self, command: float, source: Source, now: float) -> Values:
         if abs(command - self._no_flow) > self._same:
             self._flowed_at = now
-        elif self.owner.source in _AT_REST:
+        elif source in _STEADY_SOURCES:
             self._flowed_at = -math.inf
-        runs = now - self._flowed_at < _REST
+        runs = now - self._flowed_at < _STOP_DELAY
         return {self.name: command, self._run: self._on if runs else self._off}
 
     def safe_words(self) -> Values:
@@ -64,52 +65,53 @@ class Relay(Output):
         super().__init__(name, signal, safe, alarm)
         assert signal.cycle
         assert signal.range
-        self._ends, self._same = signal.range, 0.5
+        self._ends = signal.range  # the outputs for off and on
+        self._same = 0.5
         self._safe_is_on = safe == self._ends[1]
         self._pulses = Pulses(signal.cycle, signal.min_on, signal.min_off)
         self._duty: float | None = None  # None while it is not being pulsed
         self._contact = SwitchCheck()
         self._switched_at = -math.inf
-        self._was_seen_active = False
+        self._was_seen_active = False  # the last read showed it away from its safe state
         if self._checks:
             self._checks[name] = SwitchCheck()
 
-    def _value_read(self, point: str, reading: Reading) -> float:
+    def _value_read(self, reading: Reading) -> float:
         return float(bool(reading.raw))
 
     def _held(
         self, result: Mapping[str, Reading], sent: float | None, now: float, *, interrupted: bool
     ) -> Reading:
-        """One look at a relay tells nothing of its duty, so a start takes over nothing."""
+        """One read of a relay does not show its duty, so a start takes over nothing."""
         pulses, is_read = self._pulses, bool(self._checks) and not self.is_distrusted
         on = bool(result[self.name].raw) if is_read else pulses.on
-        was_reset = on == self._safe_is_on != pulses.on and self._was_seen_active
+        is_active, should_be_active = on != self._safe_is_on, pulses.on != self._safe_is_on
+        was_reset = self._was_seen_active and should_be_active and not is_active  # by the device
         if interrupted or was_reset:
             pulses.restart(on, now)
-        self._was_seen_active = on == pulses.on != self._safe_is_on
+        self._was_seen_active = is_active and on == pulses.on
         if sent is None or was_reset:
-            return known(None)
-        is_stuck = on != self._safe_is_on and (interrupted or sent == self.safe)
-        return known(self._ends[on] if is_stuck else sent)
+            return inferred(None)
+        is_stuck = is_active and (interrupted or sent == self.safe)
+        return inferred(self._ends[on] if is_stuck else sent)
 
     def _applied(self, readback: Reading, sent: float | None, now: float) -> Reading:
         """The readback is a contact. While it follows the coil, the duty is applied."""
         closed = bool(readback.raw)
-        if now - self._switched_at >= self._lag:
+        if now - self._switched_at >= self._readback_lag:
             self._contact.update(closed, self._pulses.on)
         stuck_at = self._contact.stuck_at
-        return known(sent if stuck_at is None else self._ends[bool(stuck_at)])
+        return inferred(sent if stuck_at is None else self._ends[bool(stuck_at)])
 
-    def _words(self, command: float, now: float) -> Values:
+    def _words(self, command: float, source: Source, now: float) -> Values:
         off, on = self._ends
         duty = (command - off) / (on - off)
         wanted, _ = self._pulses.plan(duty, now)
-        source = self.owner.source
         is_urgent = command == self.safe or (command in self._ends and source is Source.TRIP)
-        if is_urgent and source in _AT_REST:  # no least time delays it
+        if is_urgent and source in _STEADY_SOURCES:  # `min_on` and `min_off` do not delay it
             wanted = command == on
         if wanted != self._pulses.on:
-            self._believed.clear()  # an edge is always written
+            self._believed.clear()  # so that it is written even with write = "on-change"
         self._duty = duty
         return {self.name: float(wanted)}
 
@@ -117,8 +119,8 @@ class Relay(Output):
         self._duty = None
         return {self.name: float(self._safe_is_on)}
 
-    def blind_words(self) -> Values:
-        """A pulse must not last for as long as the fault does."""
+    def words_without_command(self) -> Values:
+        """End a pulse, which would otherwise last for as long as the fault."""
         return self.safe_words() if self._pulses.on != self._safe_is_on else {}
 
     def confirm(self, values: Values, failures: Failures, now: float) -> None:
@@ -128,7 +130,7 @@ class Relay(Output):
             self._pulses.switched(on, now)
         super().confirm(values, failures, now)
 
-    def _plan(self, now: float) -> None:
-        super()._plan(now)
+    def _plan_next_write(self, now: float) -> None:
+        super()._plan_next_write(now)
         if self._duty is not None:
             self.due = min(self.due, self._pulses.plan(self._duty, now)[1])

@@ -1,7 +1,8 @@
 """An output that is an analogue word: how it is written, and what reading it back shows.
 
-`Exchange` sees every output as one word that holds its command. These classes make that true of a
-word that is write-only or written on change, and their subclasses of a drive and a relay.
+`Actuator` treats every output as a *plain* word: one that is written in every scan, and reads back
+as written. `Output` makes a word that is write-only, or written on change, look like that.
+Its subclasses do the same for a drive and a relay.
 """
 
 import math
@@ -14,10 +15,10 @@ from rigloop.drivers.reading import Quality, Reading
 from rigloop.drivers.settings import SignalSettings
 from rigloop.runtime.engine.alarms import Alarm
 from rigloop.runtime.engine.modes import Source
-from rigloop.runtime.engine.outputs._holding import SwitchCheck, WordCheck
+from rigloop.runtime.engine.outputs._word_checks import SwitchCheck, WordCheck
 
 _HOLD_TOLERANCE = 0.01  # of the range; a drive may round its setpoint
-_READS_TO_FORGIVE = 10
+_READS_TO_TRUST = 10  # of each word, before a failure in the last run is forgotten
 
 
 class Owner(Protocol):
@@ -28,15 +29,15 @@ class Owner(Protocol):
     source: Source
 
 
-def known(value: float | None) -> Reading:
-    """A reading that is inferred, and not read. None is no command at all."""
+def inferred(value: float | None) -> Reading:
+    """A reading that was worked out, and not read. None means that there is no command."""
     return Reading(value, value or 0.0, Quality.GOOD)
 
 
 class Output:
     """Each scan: `observe` the reads, ask for the `words` of a command, and `confirm` the write.
 
-    `due` is when it wants to write again, if that is before the next scan.
+    `due` is when it must next be written, even if that is between two scans.
     """
 
     owner: Owner
@@ -46,40 +47,34 @@ class Output:
         low, high = signal.bounds
         self._alarm = alarm
         self._on_change, self._keep_alive = signal.write == "on-change", signal.keep_alive
-        self._lag = signal.readback_lag
-        self._same = max(signal.resolution / 2, 1e-6 * (high - low))
+        self._readback_lag = signal.readback_lag
+        self._same = max(signal.resolution / 2, 1e-6 * (high - low))  # a smaller change is none
         self._checks: dict[str, WordCheck | SwitchCheck] = {}
         if not signal.write_only:
             self._checks[name] = WordCheck(max(signal.resolution, _HOLD_TOLERANCE * (high - low)))
-        # A plain word is written as it is, and needs `observe` only if it does not hold its value.
-        self.is_plain = (
-            not (
-                signal.write_only
-                or self._on_change
-                or self._keep_alive
-                or self._lag
-                or signal.cycle
-            )
-            and not signal.run
-        )
+        # A plain word needs neither `words` nor `confirm`, and `observe` only while it is in doubt.
+        is_timed = signal.keep_alive or signal.readback_lag or signal.cycle
+        self.is_plain = not (is_timed or signal.write_only or self._on_change or signal.run)
         self.due = math.inf
         self.has_failed = False  # in this run, a word did not hold what was written
-        self.failed_before = False  # in the last run; forgiven once the words are seen to hold
-        self._good_reads = 0
+        self.failed_before = False  # the same in the last run, until enough reads are checked
+        self.held_instead: float | None = None  # what an analogue word reads while it fails so
+        self._checked_reads = 0
         self._written: Values = {}  # the last acknowledged value of each word
         self._believed: Values = {}  # what each word is thought to hold
-        self._unconfirmed: set[str] = set()  # the last write failed; only another ends the fault
+        self._unconfirmed: set[str] = set()  # words whose last write failed, so it is repeated
         self._written_at = -math.inf
-        self._commands: deque[tuple[float, float]] = deque()  # (last in force, value)
+        self._commands: deque[tuple[float, float]] = deque()  # (when it was last in force, value)
 
     @property
     def is_distrusted(self) -> bool:
+        """Whether the words that are read back may show something other than the command."""
         return self.has_failed or self.failed_before
 
     def observe(
         self, result: Mapping[str, Reading], sent: float | None, now: float, *, interrupted: bool
     ) -> tuple[Reading, Reading | None]:
-        """The command that the device holds, and its readback. `sent` is the last command."""
+        """What a plain word and its readback would read. `sent` is the last command."""
         readback = result.get(f"{self.name}.readback")
         if refused := next((result[p] for p in self._checks if result[p].raw is None), None):
             return refused, readback
@@ -97,43 +92,46 @@ class Output:
     def _held(
         self, result: Mapping[str, Reading], sent: float | None, now: float, *, interrupted: bool
     ) -> Reading:
+        """The command that the device holds."""
         is_read = self.name in self._checks and not self.is_distrusted
-        return result[self.name] if is_read else known(sent)
+        return result[self.name] if is_read else inferred(sent)
 
     def _applied(self, readback: Reading, sent: float | None, now: float) -> Reading:
-        """A readback that lags agrees while it lies among the commands of the last `lag` s."""
-        if not self._lag or readback.value is None:
+        """`sent`, plus how far the readback is outside the commands within `readback_lag`."""
+        if not self._readback_lag or readback.value is None:
             return readback
         commands = self._commands
-        if not commands:  # at the start it may still be on its way from an earlier command
+        if not commands:  # at the start, the device may still be ramping from an old command
             commands.append((now, readback.value))
         if sent is None:
             return readback
         if commands[-1][1] == sent:
             commands.pop()
         commands.append((now, sent))
-        while commands[0][0] < now - self._lag:
+        while commands[0][0] < now - self._readback_lag:
             commands.popleft()
         values = [value for _, value in commands]
         nearest = min(max(readback.value, min(values)), max(values))
-        return known(sent + readback.value - nearest)
+        return inferred(sent + readback.value - nearest)
 
-    def _value_read(self, point: str, reading: Reading) -> float | None:
+    def _value_read(self, reading: Reading) -> float | None:
         return reading.value
 
     def _check_words(self, result: Mapping[str, Reading], sent: float | None) -> None:
-        problem = None
+        problem = self.held_instead = None
         for point, check in self._checks.items():
-            held = self._value_read(point, result[point])
+            held = self._value_read(result[point])
             if (written := self._written.get(point)) is not None:
                 check.update(held, written)
-                self._good_reads += 1
+                self._checked_reads += 1
             if check.is_failing:
                 problem = problem or self._alarm.message
                 if written is not None:
-                    problem = self._complaint(point, held, written)
-            # A word that has lost its value is written again. One that never holds it is spared,
-            # since it may be kept in EEPROM, unless the value is the safe one.
+                    problem = _does_not_hold(point, held, written)
+                if isinstance(check, WordCheck):
+                    self.held_instead = held
+            # A word that has lost its value is written again. A word that never holds its value
+            # is written again only with the safe one, since each write may wear out an EEPROM.
             believed = self._believed.get(point)
             is_lost = held is None or believed is None or abs(held - believed) > check.tolerance
             if is_lost and (sent == self.safe or not check.is_failing):
@@ -142,43 +140,30 @@ class Output:
                     self._believed[point] = held
         self._alarm.set(problem)
         self.has_failed |= problem is not None
-        self.failed_before &= self._good_reads < _READS_TO_FORGIVE * len(self._checks)
+        self.failed_before &= self._checked_reads < _READS_TO_TRUST * len(self._checks)
 
-    @staticmethod
-    def _complaint(point: str, held: float | None, written: float) -> str:
-        shown = "no valid value" if held is None else f"{held:.4g}"
-        return (
-            f"{point} does not hold what was written: it reads {shown}, not {written:.4g}. Look "
-            "for another writer or a limit in the device. If its address reads something else, "
-            "set write_only = true"
-        )
-
-    def words(self, command: float, now: float) -> Values:
+    def words(self, command: float, source: Source, now: float) -> Values:
         """What to write for `command`. It may be nothing."""
-        words = self._words(command, now)
+        words = self._words(command, self.owner.source, now)
         keeps_alive = self._keep_alive and now - self._written_at >= self._keep_alive - 1e-6
         if self._on_change and not keeps_alive:
-            believed = self._believed
-            words = {
-                point: value
-                for point, value in words.items()
-                if point in self._unconfirmed
-                or abs(believed.get(point, math.inf) - value) > self._same_for(point)
-            }
-        self._plan(now)
+            words = {point: value for point, value in words.items() if self._differs(point, value)}
+        self._plan_next_write(now)
         return words
 
-    def _same_for(self, point: str) -> float:
-        return self._same if point == self.name else 0.0
+    def _differs(self, point: str, value: float) -> bool:
+        """Whether the word may hold something other than `value`."""
+        change = abs(self._believed.get(point, math.inf) - value)
+        return point in self._unconfirmed or change > (self._same if point == self.name else 0.0)
 
-    def _words(self, command: float, now: float) -> Values:
+    def _words(self, command: float, source: Source, now: float) -> Values:
         return {self.name: command}
 
     def safe_words(self) -> Values:
         return {self.name: self.safe}
 
-    def blind_words(self) -> Values:
-        """What to write when the command may not be, for want of a fresh reading."""
+    def words_without_command(self) -> Values:
+        """What to write when there is no command, or no fresh reading to allow it."""
         return {}
 
     def confirm(self, values: Values, failures: Failures, now: float) -> None:
@@ -192,7 +177,16 @@ class Output:
                 self._written[point] = self._believed[point] = values[point]
         if all(point in values for point in self.points):
             self._written_at = now
-        self._plan(now)
+        self._plan_next_write(now)
 
-    def _plan(self, now: float) -> None:
+    def _plan_next_write(self, now: float) -> None:
         self.due = self._written_at + self._keep_alive if self._keep_alive else math.inf
+
+
+def _does_not_hold(point: str, held: float | None, written: float) -> str:
+    shown = "no valid value" if held is None else f"{held:.4g}"
+    return (
+        f"{point} does not hold what was written: it reads {shown}, not {written:.4g}. Look for "
+        "another writer or a limit in the device. If its address reads something else, set "
+        "write_only = true"
+    )

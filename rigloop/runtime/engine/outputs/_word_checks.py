@@ -2,17 +2,17 @@
 
 from collections import Counter, deque
 
-_SCANS = 3  # in a row, for a verdict either way
+_SCANS = 3  # in a row, before a check starts or stops failing
 
 
 class WordCheck:
-    """A gateway may answer from a copy that is some scans old, so the last few values all pass."""
+    """An analogue word. A gateway's copy may be some scans old, so any recent value passes."""
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance
         self.is_failing = False
         self._recent: deque[float] = deque(maxlen=_SCANS)
-        self._against = 0  # scans in a row that speak against the verdict
+        self._against = 0  # scans in a row that contradict `is_failing`
 
     def update(self, held: float | None, written: float) -> None:
         self._recent.append(written)
@@ -23,7 +23,7 @@ class WordCheck:
 
 
 class SwitchCheck:
-    """A stuck switch is right in one of its states, so each state has its own count."""
+    """An on-off word. If stuck, it still matches one state, so each state has its own count."""
 
     tolerance = 0.5
 
