@@ -45,7 +45,8 @@ class Frozen:
         """Whether the value is being held. A live reading comes to rest by single steps."""
         return self.repeats >= CONFIRM * self.interval and abs(self._change) > FLICKER * self.step
 
-    def forget(self) -> None:
+    def forget_noise(self) -> None:
+        """The reading must then be noisy again before it can count as frozen."""
         self._share = 0.0
 
     def update(self, value: float) -> None:

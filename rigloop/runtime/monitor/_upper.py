@@ -24,7 +24,7 @@ class UpperWatch:
     def reset(self) -> None:
         """The operator vouches for the reading."""
         if self.is_frozen:
-            self._detector.forget()
+            self._detector.forget_noise()
         self._anchor, self.is_frozen = None, False
 
     def update(self, value: float, model: TankModel | None, output: float, dt: float) -> None:

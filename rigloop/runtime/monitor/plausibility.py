@@ -37,27 +37,31 @@ class Plausibility:
             else NoResponse(setup, self._still, time_scale)
         )
         self._time = 0.0
+        self._test_cause = ""  # the suspicion that led to the latest test
         self.reset()
 
     def reset(self) -> None:
-        """The operator vouches for the reading: start afresh from the next one."""
+        """The operator says that the reading is right. Start again from the next one."""
         if self._frozen.is_frozen:
-            self._frozen.forget()
+            self._frozen.forget_noise()
         self.frozen = False
+        self._awaits_change = False  # a test failed on a constant reading, which counts as frozen
+        self.trip: str | None = None
+        self._restart_watch()
+
+    def _restart_watch(self) -> None:
         self._started = False
-        self._catching_up = 0  # scans since a held value leapt
-        self._unread = self._paused = 0  # scans with no reading; scans in which a test stood still
-        self._cause = ""  # of the latest test
-        self._holding = False  # a test has failed, on a reading that may be a held value
+        self._scans_unread = 0
+        self._scans_after_jump = 0  # since a reading that was held became far from its mean
+        self._scans_paused = 0  # for which the test has had no usable reading
         self._tested_at = self._warn_until = -math.inf
-        self._suspected: str | None = None
+        self._suspicion: str | None = None  # one that only warns
         self.test: SensorTest | None = None
         self.repeated = False
-        self.trip: str | None = None
         self.warning: str | None = None
 
     def retune(self, model: TankModel | None, time_scale: float) -> None:
-        """No suspicion is lost. A test in progress starts again."""
+        """Every suspicion is kept. A test in progress starts again."""
         self.test = None
         if model and isinstance(self._watch, TankWatch):
             self._watch.retune(model, time_scale)
@@ -67,64 +71,85 @@ class Plausibility:
     def update(
         self, value: float | None, output: float, setpoint: float | None, dt: float, may_test: bool
     ) -> float | None:
-        """The reading to control with. `output` stood for the last `dt` seconds.
+        """The reading to control with. `output` was applied for the last `dt` seconds.
 
         `setpoint` is None unless in auto. `may_test` is whether a test could have the output.
         """
         self._time += dt
-        watch, jumped, warning = self._watch, False, None
-        if value is not None:
-            held = self._frozen.repeats > CONFIRM * self._frozen.interval
-            self._frozen.update(value)
-            if self._frozen.is_frozen and not self._setup.acts:
-                warning = FROZEN
-            elif self._frozen.is_frozen or self._holding or self.frozen:
-                value = self._follow_freeze(value)
+        watch, jumped = self._watch, False
+        was_held = self._frozen.repeats > CONFIRM * self._frozen.interval
+        value, warning = self._check_frozen(value)
         if value is None:
-            self._unread += 1
+            self._scans_unread += 1
         elif not self._started:
             self._started = True
             self._still.restart(value)
             watch.restart(value, output)
-        else:
-            # A gap, or a value that was held while the level went on, says nothing of the flows.
-            if held or self._catching_up:
-                far = abs(value - self._still.mean) > self._catch_up()
-                self._catching_up = self._catching_up + 1 if far else 0
-            jumped, self._unread = self._catching_up == CONFIRM or self._unread > CONFIRM, 0
-            self._catching_up %= CONFIRM
+        elif was_held or self._scans_after_jump or self._scans_unread:
+            jumped = self._has_jumped(value, was_held)
         if not self._started:
             return None
         value = watch.update(value, output, setpoint, dt, jumped)
         if self.test and (jumped or output != self.test.output):
             self.test = None
         elif self.test:
-            self._follow_test(self.test, value if may_test and not self._catching_up else None, dt)
+            is_usable = may_test and not self._scans_after_jump
+            self._follow_test(self.test, value if is_usable else None, dt)
         elif watch.suspicion and value is not None:
             self._act(watch.suspicion, output, setpoint is None, may_test)
-        if self._suspected and self._time > self._warn_until:
-            self._suspected = None
+        if self._suspicion and self._time > self._warn_until:
+            self._suspicion = None
         if self.repeated and (
             self.trip or self._time - self._tested_at > REPEAT * watch.time_scale
         ):
             self.repeated = False
-        self.warning = warning or self._suspected or watch.warning
+        self.warning = warning or self._suspicion or watch.warning
         return None if self.frozen else value
 
-    def _catch_up(self) -> float:
-        return VISIBLE / 2 * max(self._still.band, self._frozen.step)
+    def update_without_model(self, value: float | None) -> float | None:
+        """In place of `update`, while an experiment has the output. Only a freeze is detected.
 
-    def _follow_freeze(self, value: float) -> float | None:
+        The other detectors start again at the next `update`.
+        """
+        self._restart_watch()
+        value, self.warning = self._check_frozen(value)
+        return value
+
+    def _check_frozen(self, value: float | None) -> tuple[float | None, str | None]:
+        """The reading, or None if it is bad. Then the warning, if the monitor may not act."""
+        if value is not None:
+            self._frozen.update(value)
+            if self._frozen.is_frozen and not self._setup.acts:
+                return value, FROZEN
+            if self._frozen.is_frozen or self._awaits_change or self.frozen:
+                self._follow_freeze()
+        return None if self.frozen else value, None
+
+    def _follow_freeze(self) -> None:
         detector = self._frozen
-        self._holding &= detector.repeats > 0
-        # A sensor with no noise gives no sign of coming back, so it gets a limit of time.
+        self._awaits_change &= detector.repeats > 0
+        # A sensor with no noise may stay constant even when it works again, so the wait must end.
         overdue = detector.repeats * self._setup.period >= LONGEST_HOLD
-        if self._holding and overdue and not detector.noisy:
-            self._holding, self.trip = False, self._cause
-        self.frozen = detector.is_frozen or self._holding
-        return None if self.frozen else value
+        if self._awaits_change and overdue and not detector.noisy:
+            self._awaits_change, self.trip = False, self._test_cause
+        self.frozen = detector.is_frozen or self._awaits_change
+
+    def _has_jumped(self, value: float, was_held: bool) -> bool:
+        """Whether the reading has come back after a gap, or far from a value that was held.
+
+        The level went on changing meanwhile, so such a change says nothing about the flows.
+        """
+        if was_held or self._scans_after_jump:
+            visible = VISIBLE / 2 * max(self._still.band, self._frozen.step)
+            is_far = abs(value - self._still.mean) > visible
+            self._scans_after_jump = self._scans_after_jump + 1 if is_far else 0
+        jumped = self._scans_after_jump == CONFIRM or self._scans_unread > CONFIRM
+        self._scans_after_jump %= CONFIRM
+        self._scans_unread = 0
+        return jumped
 
     def _act(self, cause: str, output: float, manual: bool, may_test: bool) -> None:
+        """Answer a suspicion with a warning, a sensor test or a trip."""
         setup = self._setup
         if not setup.acts or (output == setup.safe_output and (manual or not may_test)):
             self._warn(cause)
@@ -138,25 +163,26 @@ class Plausibility:
             test.output = sorted((test.output, output, setup.safe_output))[1]
         if test and test.output != output:
             self.repeated = self._time - self._tested_at < REPEAT * self._watch.time_scale
-            self.test, self._cause, self._tested_at, self._paused = test, cause, self._time, 0
-        elif test and not manual:  # the output can do no more
+            self.test, self._test_cause = test, cause
+            self._tested_at, self._scans_paused = self._time, 0
+        elif test and not manual:  # the output is already where the test would put it
             self._warn(cause)
         else:
             self.trip = cause
 
     def _warn(self, cause: str) -> None:
-        self._suspected, self._warn_until = cause, self._time + self._watch.time_scale
+        self._suspicion, self._warn_until = cause, self._time + self._watch.time_scale
 
     def _follow_test(self, test: SensorTest, value: float | None, dt: float) -> None:
-        self._paused = self._paused + 1 if value is None else 0
-        if self._paused > CONFIRM:
+        self._scans_paused = self._scans_paused + 1 if value is None else 0
+        if self._scans_paused > CONFIRM:
             self.test = None
         elif value is not None and (verdict := test.update(value, dt)):
             self.test = None
             if verdict == "passed":
                 self._watch.passed(test, value)
             elif self._frozen.repeats * self._setup.period >= test.age:
-                self._holding = True
-                self._follow_freeze(value)
+                self._awaits_change = True  # constant through the test: it may be a lost echo
+                self._follow_freeze()
             else:
-                self.trip = self._cause
+                self.trip = self._test_cause

@@ -5,7 +5,10 @@ import random
 
 import pytest
 
+from rigloop.control.limits import Limits
 from rigloop.runtime.monitor._frozen import Frozen
+from rigloop.runtime.monitor.plausibility import FROZEN, Plausibility
+from rigloop.runtime.monitor.setup import Setup
 from tests.rigs import QUIET, Bench, with_fault
 from tests.runtime.monitor.test_plausibility import sensor
 
@@ -106,3 +109,31 @@ def test_with_plausibility_alarm_it_only_warns():
     assert (bench.loop.mode, bench.active) == ("auto", {"loops.tank.model"})
     bench.run_until(500)
     assert not bench.active
+
+
+def monitor_for(acts):
+    return Plausibility(Setup(0.0, 1.0, 0.0, 1.0, 1e-5, 1.0, Limits(0, 100), 0.0, acts), None, 10.0)
+
+
+@pytest.mark.parametrize("acts", [True, False])
+def test_a_freeze_during_an_experiment_is_still_known_after_it(acts):
+    monitor = monitor_for(acts)
+    for value in readings(0.0015, 1e-5, 1, 200):
+        monitor.update(value, 50.0, 0.5, 1.0, True)
+    for _ in range(30):
+        shown = monitor.update_without_model(value)
+    expected = (None, True, None) if acts else (value, False, FROZEN)
+    assert (shown, monitor.frozen, monitor.warning) == expected
+    shown = monitor.update(value, 50.0, 0.5, 1.0, True)
+    assert (shown, monitor.frozen, monitor.warning) == expected
+    assert monitor.update(0.51, 50.0, 0.5, 1.0, True) == 0.51
+
+
+def test_an_experiment_ends_a_sensor_test_and_the_suspicion_behind_it():
+    monitor, output = monitor_for(acts=True), 50.0
+    while not monitor.test:
+        monitor.update(0.3, output := min(output + 5, 100.0), 0.5, 1.0, True)
+    assert (monitor.update_without_model(0.3), monitor.test) == (0.3, None)
+    for _ in range(5):
+        monitor.update(0.3, 100.0, 0.5, 1.0, True)
+    assert (monitor.test, monitor.trip, monitor.warning) == (None, None, None)
