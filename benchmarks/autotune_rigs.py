@@ -14,7 +14,6 @@ import numpy as np
 from scipy import linalg, signal
 
 from rigloop import RigloopError
-from rigloop.commissioning.autotune.jobs import JOBS
 from rigloop.rig.reader import parse_rig
 from rigloop.sim._virtual import VirtualRig
 
@@ -58,10 +57,10 @@ rest_outputs = [{level}]
 class AtOnce:
     """Does each of an autotune's jobs in this process. In virtual time no scan can be late."""
 
-    def submit(self, job, **arguments):
+    def submit(self, job, /, *args, **kwargs):
         future = Future()
         try:
-            future.set_result(JOBS[job](**arguments))
+            future.set_result(job(*args, **kwargs))
         except RigloopError as error:
             future.set_exception(error)
         return future

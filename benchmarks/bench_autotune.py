@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.autotune_rigs import NOISE_GAIN, AtOnce, Plant
 from benchmarks.harness import Row
 from benchmarks.processes import best_pi, draws, judge
-from rigloop.runtime.autotune.plan import plan_autotune
-from rigloop.runtime.autotune.request import Request
+from rigloop.autotune.plan import plan_autotune
+from rigloop.autotune.request import Request
 from rigloop.runtime.experiments.plans import Choices, plan_steps
 
 UPSET_DRAWS = 55

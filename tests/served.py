@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from urllib.parse import urlsplit
 
+from rigloop.autotune.service import Autotunes
 from rigloop.cli._live import run_async
 from rigloop.drivers.modbus.endpoint import TcpEndpoint
 from rigloop.files.history.database import HISTORY_FILE, SCHEMA
@@ -82,7 +83,12 @@ def served(folder, changes=None, *, speed=20.0, real=False, serve=True, rig_file
                 rig.runtime = Runtime(read_rig(rig.rig_file))
             else:
                 rig.runtime = Runtime(settings, simulator=endpoint, speed=speed)
-            service = partial(dashboard, serve=serve, on_listening=partial(setattr, rig, "url"))
+            service = partial(
+                dashboard,
+                serve=serve,
+                autotunes=Autotunes(rig.runtime),
+                on_listening=partial(setattr, rig, "url"),
+            )
             async with running(rig.runtime, [service]):
                 await until(lambda: rig.tank.last_sample)
                 ready.set()

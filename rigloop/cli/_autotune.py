@@ -1,25 +1,24 @@
 """`rigloop autotune`: chooses among one loop or several, and a running rig or a stopped one."""
 
-from contextlib import closing
 from typing import Annotated
 
 import typer
 
 from rigloop._errors import InputError
+from rigloop.autotune.plan import plan_autotune
+from rigloop.autotune.request import DEFAULT_MS, LEAST_MS, MOST_MS, Request
 from rigloop.cli._autotune_remote import tune_in_service
 from rigloop.cli._autotune_report import show
 from rigloop.cli._experiment_options import AutoFlag, WriteFlag, size_in_range
-from rigloop.cli._experiment_session import Session, check_auto, offer_for
+from rigloop.cli._experiment_session import Session, check_auto, offer
 from rigloop.cli._live import RigArgument
 from rigloop.cli._option_groups import with_option_groups
 from rigloop.cli._output import JsonFlag, note
 from rigloop.rig.reader import read_rig
-from rigloop.runtime.autotune.plan import plan_autotune
-from rigloop.runtime.autotune.request import DEFAULT_MS, LEAST_MS, MOST_MS, Request
-from rigloop.runtime.autotune.worker import Worker
 from rigloop.runtime.engine.commands import validated
 from rigloop.runtime.experiments.plans import Choices, loops_to_test
 from rigloop.runtime.web.client import is_running
+from rigloop.workers import WorkerPool
 
 
 def _ms(value: float) -> float:
@@ -98,12 +97,12 @@ def command(
     if running:
         outcome = tune_in_service(rig, name, request, session, yes=yes)
     else:
-        with closing(Worker()) as worker:
-            run = plan_autotune(rig, name, request, worker)
+        with WorkerPool() as workers:
+            run = plan_autotune(rig, name, request, workers)
             log, test = session.perform(run), run.experiment
         outcome = {"result": test.result, "warnings": test.warnings, "seconds": test.time}
         outcome["log"] = str(log)
     show(rig, name, outcome, as_json=as_json)
     if not running:
         note("The outputs are safe.")
-    offer_for(rig_file, name, outcome["result"]["settings"], write=write, auto=auto)
+    offer(rig_file, name, outcome["result"]["settings"], write=write, auto=auto)

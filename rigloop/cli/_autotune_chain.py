@@ -3,17 +3,14 @@
 from dataclasses import replace
 
 from rigloop._errors import RigloopError
+from rigloop.autotune.several_loops import tune_jointly
 from rigloop.cli._experiment_session import Session, confirmed, fitting
-from rigloop.cli._output import note, print_json, print_table, progress_bar, warn
+from rigloop.cli._output import note, print_json, print_table, print_text, progress_bar, warn
 from rigloop.cli._tune import print_tuning
 from rigloop.commissioning.experiment_results import plant_found
-from rigloop.commissioning.linear.closed_loop import closed_loop_response
 from rigloop.commissioning.linear.loop_checks import pairing_text
-from rigloop.commissioning.methods import tune
 from rigloop.commissioning.rig_files.tuned_rig import write_tuned_rig
-from rigloop.commissioning.robust.analysis import robustness
 from rigloop.commissioning.robust.suggestion import suggested_weights
-from rigloop.commissioning.tuning.report import response_warnings
 from rigloop.files.plants.plant_file import write_plant
 from rigloop.files.reports import fits as shown
 from rigloop.rig.schema import Rig
@@ -39,28 +36,21 @@ def tune_together(
         plant, fit = plant_found(run)
         plant = replace(plant, weights=suggested_weights(plant))
         warnings = [*run.experiment.warnings, *fit.warnings]
-        source = f"Step tests of {rig.title}{', simulated' * session.sim}. The log is {log.name}."
-        write_plant(plant, plant_file, comment="\n".join([source, *warnings]))
+        write_plant(plant, plant_file, comment=session.comment(run, log, warnings))
         note(f"Wrote {plant_file}.")
         with progress_bar("Tuning") as progress:
-            tuning = tune(
-                plant, method="optimal", ms=ms, derivative=not pi, rig=rig, progress=progress
-            )
-        response, robust = closed_loop_response(plant, tuning), robustness(plant, tuning)
-    warnings += [*tuning.warnings, *response_warnings(response), *robust.warnings]
-    warnings = list(dict.fromkeys(warnings))
-    rewired = tuning.inputs != tuple(range(len(run.loops)))
+            found = tune_jointly(plant, rig, ms, pi, progress)
+    warnings = list(dict.fromkeys([*warnings, *found.warnings]))
+    tuning, rewired = found.tuning, found.rewired
     if as_json:
-        found = {"closed_loop": response.as_dict(), "model": fit.as_dict()}
-        found["robustness"] = robust.as_dict()
         files = {"log": str(log), "plant": str(plant_file)}
-        print_json(tuning.as_dict() | found | files | {"rewired": rewired, "warnings": warnings})
+        print_json(found.as_dict() | {"model": fit.as_dict(), "warnings": warnings} | files)
     else:
         print_table(*shown.steps_table(fit))
-        print_tuning(plant, [response])
-        print(robust.verdict, flush=True)
+        print_tuning(plant, [found.response])
+        print_text(found.robust.verdict)
     warn(warnings)
-    if not (tuning.stable and robust.stable):
+    if not found.stable:
         raise RigloopError(f"the test cannot vouch for these loops, so {rig.path} is unchanged.")
 
     flags = f"--method optimal --ms {ms:g}{' --pi' * pi} --rig {rig.path} --output NEW.toml"

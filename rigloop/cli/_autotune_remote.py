@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from rigloop._errors import InputError, RigloopError
+from rigloop.autotune.plan import is_tank
+from rigloop.autotune.request import Request
 from rigloop.cli._experiment_session import Session, confirmed, duration_text, require_new
 from rigloop.cli._output import note, progress_bar, warn
 from rigloop.cli._remote import heading
 from rigloop.rig.schema import Rig
-from rigloop.runtime.autotune.plan import is_tank
-from rigloop.runtime.autotune.request import Request
 from rigloop.runtime.web.client import RigClient, connect
 
 _POLL = 0.25  # real seconds
@@ -34,9 +34,9 @@ def tune_in_service(
     drains = f"loop {loop} is a tank in service, and its test drains it and fills it several times"
     if tank and not (yes or confirmed(f"The {drains}. Go on?")):
         raise InputError(f"{drains}. Nothing was changed. To agree, add --yes.")
-    with _interruption() as interrupted:
+    with _interruption() as interrupted, client.one_connection():
         wanted = request.model_dump(mode="json", exclude_defaults=True)
-        client.autotune(loop, "", wanted | {"keep": True, "drain": tank})
+        client.autotune(loop, "", wanted | {"keep": True, "drain": tank, "attended": True})
         note(f"autotune of loop {loop} in {heading(client)}. Ctrl-C puts the loop back as it was.")
         outcome = _follow(client, loop, interrupted)
     if outcome["log"]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rigloop.cli._experiment_session import duration_text
-from rigloop.cli._output import print_json, print_table, warn
+from rigloop.cli._output import print_json, print_table, print_text, warn
 from rigloop.rig.schema import Rig
 
 # key: (label, unit). {y} is the measurement's unit and {u} the output's.
@@ -30,10 +30,10 @@ def show(rig: Rig, loop: str, outcome: Mapping[str, Any], *, as_json: bool) -> N
     warnings = [*outcome["warnings"], *result["warnings"]]
     after, before, trial = result["choices"][result["tried"]], result["before"], result["trial"]
     if as_json:
-        tuned = _as_tune(rig, loop, result) if result["settings"]["kind"] == "pid" else {}
-        whole = {"loop": loop, "settings": result["settings"], "model": result["model"]}
-        whole |= {"trial": trial, "before": before, "after": after, "warnings": warnings}
-        print_json(tuned | whole | {key: outcome[key] for key in ("seconds", "log")})
+        from rigloop.autotune.json_report import json_report
+
+        more = {"warnings": warnings, "seconds": outcome["seconds"], "log": outcome["log"]}
+        print_json(json_report(rig, loop, result) | more)
     else:
         units = {"y": rig.signals[rig.loops[loop].measure].unit, "u": rig.output_unit(loop)}
         columns = {"Before": before, "After": after} if before else {"After": after}
@@ -43,33 +43,12 @@ def show(rig: Rig, loop: str, outcome: Mapping[str, Any], *, as_json: bool) -> N
             for key, (label, unit) in _ROWS.items()
             if key in values[-1]
         ]
-        print(result["summary"], end="\n\n")
+        print_text(result["summary"], end="\n\n")
         print_table(["Predicted", *columns, "Unit"], rows)
         if before and not before.get("stable", True):
-            print("On this model, the old settings are unstable.")
-        print(
+            print_text("On this model, the old settings are unstable.")
+        print_text(
             f"The live trial missed its prediction by {trial['mismatch']:.0%}, where "
             f"{trial['allowed']:.0%} is allowed. It all took {duration_text(outcome['seconds'])}.",
-            flush=True,
         )
     warn(warnings)
-
-
-def _as_tune(rig: Rig, loop: str, result: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys of `rigloop tune --json`."""
-    from rigloop.commissioning.linear.closed_loop import closed_loop_response
-    from rigloop.commissioning.linear.tuning import LoopTuning, Tuning
-    from rigloop.control.linear.pid import Scan
-    from rigloop.files.plants.plant import Plant
-
-    model, settings, after = result["model"], rig.loops[loop], result["choices"][result["tried"]]
-    tuning = Tuning(
-        method="optimal",
-        inputs=(0,),
-        loops=(LoopTuning(**{k: v for k, v in result["settings"].items() if k != "kind"}),),
-        time_unit="s",
-        stable=after["stable"],
-        scans=(Scan(settings.period, settings.filter_time),),
-    )
-    plant = Plant(model["G"], inputs=model["inputs"], outputs=model["outputs"])
-    return tuning.as_dict() | {"closed_loop": closed_loop_response(plant, tuning).as_dict()}

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from rigloop.autotune.service import Autotunes
 from rigloop.cli._live import NoWebFlag, SpeedOption, positive, run_async, stop_on_signals
 from rigloop.cli._terminal import terminal_view
 from rigloop.drivers.modbus.endpoint import TcpEndpoint
@@ -54,7 +55,13 @@ async def _demo(rig: Rig, folder: Path, speed: float, duration: float | None, *,
     simulator = Simulator(rig, speed=speed, endpoint=TcpEndpoint("127.0.0.1", 0))
     async with simulator.serving():
         runtime = Runtime(rig, simulator=simulator.endpoint, speed=speed, data_dir=folder)
-        page = partial(dashboard, serve=web, faults=_switches(simulator), on_listening=_show)
+        page = partial(
+            dashboard,
+            serve=web,
+            faults=_switches(simulator),
+            autotunes=Autotunes(runtime),
+            on_listening=_show,
+        )
         with stop_on_signals(runtime.stop):
             await runtime.run(duration and duration * speed, [terminal_view, page])
 

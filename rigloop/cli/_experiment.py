@@ -10,13 +10,14 @@ from rigloop.cli._experiment_session import Session, check_auto, fitting, offer,
 from rigloop.cli._fill_drain import fill_drain
 from rigloop.cli._live import RigArgument
 from rigloop.cli._option_groups import with_option_groups
-from rigloop.cli._output import JsonFlag, note, print_json, print_table, warn
-from rigloop.cli._relay_rule import RuleOption, relay_rule
+from rigloop.cli._options import ForceFlag, keep_apart
+from rigloop.cli._output import JsonFlag, note, print_json, warn
+from rigloop.cli._relay_rule import RuleOption
+from rigloop.cli._results import print_relay_fit, print_steps_fit
+from rigloop.cli._roma import print_roma
 from rigloop.commissioning import experiment_results as results
-from rigloop.commissioning.roma.report import roma_tables, roma_verdict
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
 from rigloop.files.plants.plant_file import write_plant
-from rigloop.files.reports import fits as shown
 from rigloop.identification.experiments.relay_test import RelaySet, RelayTest
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.experiments.plans import plan_relay, plan_steps
@@ -40,7 +41,7 @@ def steps(
             "--output", "-o", metavar="PLANT.toml", help="Default: RIG-plant.toml, beside the rig."
         ),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the plant file.")] = False,
+    force: ForceFlag = False,
     point: OperatingPointOptions,
     session: Session,
     as_json: JsonFlag = False,
@@ -49,20 +50,17 @@ def steps(
     choices = session.choices(point)
     run = plan_steps(read_rig(rig_file), choices)
     output = output or rig_file.with_name(f"{rig_file.stem}-plant.toml")
-    if output.resolve() in [path.resolve() for path in (rig_file, session.log) if path]:
-        raise InputError(f"{output}: is the rig file or the log. Choose another --output.")
+    keep_apart(output, rig_file=rig_file, log=session.log)
     require_new(output, "--output", force=force)
     saved = session.perform(run)
     with fitting(saved):
         plant, fit = results.plant_found(run)
     warnings = [*run.experiment.warnings, *fit.warnings]
-    source = f"Step tests of {run.rig.title}{', simulated' * session.sim}. The log is {saved.name}."
-    write_plant(plant, output, comment="\n".join([source, *warnings]), overwrite=force)
+    write_plant(plant, output, comment=session.comment(run, saved, warnings), overwrite=force)
     if as_json:
         print_json(fit.as_dict() | {"warnings": warnings, "log": str(saved), "plant": str(output)})
     else:
-        print_table(*shown.steps_table(fit))
-        print(shown.steps_verdict(fit), flush=True)
+        print_steps_fit(fit)
     warn(warnings)
     following = f"tune {output} --rig {rig_file} --output NEW.toml"
     note(f"Wrote {output}. Next: rigloop {f'pair {output}' if run.loops[1:] else following}")
@@ -95,7 +93,6 @@ def relay(
     as_json: JsonFlag = False,
 ) -> None:
     """Tune one loop from a relay cycle. With several loops, run every test and give ROmA."""
-    rule = relay_rule(rule)
     choices = session.choices(point)
     rig = read_rig(rig_file)
     run = plan_relay(rig, choices, input=input, output=output, hysteresis=hysteresis, delay=delay)
@@ -120,14 +117,12 @@ def relay(
         print_json(asdict(fit) | more | {"warnings": warnings})
     else:
         path = f"{test.loops[test.input].input} to {test.loops[test.output].output}"
-        print_table(*shown.relay_table(fit), title=path)
-        if fit.near_crossover:
-            print_table(*shown.settings_table(fit, rule))
+        print_relay_fit(fit, rule, path)
     warn(warnings)
     if not fit.near_crossover:
         raise RigloopError("this cycle gives no settings. Give a larger --size or --delay.")
     if own_path:
-        offer(run, results.pid_controller(settings), write=write, auto=auto)
+        offer(rig_file, run.loops[0], results.pid_controller(settings), write=write, auto=auto)
 
 
 def _show_roma(run: ExperimentRun[RelaySet], saved: Path, as_json: bool) -> None:
@@ -137,9 +132,5 @@ def _show_roma(run: ExperimentRun[RelaySet], saved: Path, as_json: bool) -> None
     if as_json:
         print_json(roma.as_dict() | {"warnings": warnings, "log": str(saved)})
     else:
-        names = results.signal_names(run)
-        print(f"Added delay: {roma.delay:g} s\n")
-        for title, table in roma_tables(names, roma).items():
-            print_table(*table, title)
-        print(roma_verdict(names, roma), flush=True)
+        print_roma(results.signal_names(run), roma)
     warn(warnings)

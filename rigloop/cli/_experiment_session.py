@@ -4,7 +4,7 @@ import asyncio
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +12,8 @@ from typing import Annotated, Any
 
 import typer
 
-from rigloop._errors import InputError, RigloopError
+from rigloop._errors import InputError, RigloopError, for_user
 from rigloop.cli._experiment_options import OperatingPointOptions
-from rigloop.cli._key_lines import key_lines
 from rigloop.cli._live import (
     DataDirOption,
     SimFlag,
@@ -25,6 +24,7 @@ from rigloop.cli._live import (
 )
 from rigloop.cli._output import note, progress_bar, warn
 from rigloop.cli._terminal import terminal_view
+from rigloop.files.toml_edit import key_lines
 from rigloop.runtime.experiments.log import new_log_path, save_logs
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.run import ExperimentRun
@@ -108,6 +108,11 @@ class Session:
             raise RigloopError(f"the test was aborted, with the outputs safe: {reason}")
         return path
 
+    def comment(self, run: ExperimentRun[Any], log: Path, warnings: Sequence[str]) -> str:
+        """For the head of a plant file."""
+        source = f"Step tests of {run.rig.title}{', simulated' * self.sim}. The log is {log.name}."
+        return for_user("\n".join([source, *warnings]))
+
 
 def check_auto(setpoint: float | None, auto: bool) -> None:
     if auto and setpoint is None:
@@ -149,10 +154,6 @@ def fitting(log: Path) -> Iterator[None]:
         raise RigloopError(f"{log}: {error}") from None
 
 
-def offer(run: ExperimentRun[Any], keys: Mapping[str, Any], *, write: bool, auto: bool) -> bool:
-    return offer_for(run.rig.path, run.loops[0], keys, write=write, auto=auto)
-
-
 def confirmed(question: str) -> bool:
     """Only a user at a terminal can say yes."""
     if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
@@ -161,19 +162,18 @@ def confirmed(question: str) -> bool:
     return False
 
 
-def offer_for(path: Path, loop: str, keys: Mapping[str, Any], *, write: bool, auto: bool) -> bool:
-    """Put `keys` in the loop's controller if the user agrees. Returns whether it was done."""
-    from rigloop.rig.controller_edit import write_controller
+def offer(path: Path, loop: str, keys: Mapping[str, Any], *, write: bool, auto: bool) -> None:
+    """Put `keys` in the loop's controller if the user agrees."""
+    from rigloop.rig.editor import write_controller
 
     if not write:
         note(f"[loops.{loop}.controller]\n{key_lines(keys)}")
         write = confirmed(f"Write this into {path}?")
     if not write:
         note(f"{path} is unchanged. --write puts the result in it.")
-        return False
+        return
     notes = write_controller(path, loop, keys, auto=auto)
     note("\n".join([f"Wrote the controller of loop {loop} into {path}.", *notes]))
-    return True
 
 
 def duration_text(seconds: float) -> str:

@@ -8,9 +8,9 @@ from rigloop.cli._experiment_options import AutoFlag, OperatingPointOptions, Wri
 from rigloop.cli._experiment_session import Session, check_auto, fitting, offer
 from rigloop.cli._live import RigArgument
 from rigloop.cli._option_groups import with_option_groups
-from rigloop.cli._output import JsonFlag, print_json, print_table, warn
+from rigloop.cli._output import JsonFlag, print_json, warn
+from rigloop.cli._results import print_tank_fit
 from rigloop.commissioning import tank_results as results
-from rigloop.files.reports import tank_fit as shown
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.experiments.tank_plan import plan_fill_drain
 
@@ -41,11 +41,8 @@ def fill_drain(
     if as_json:
         print_json(fit.as_dict() | {"warnings": warnings, "log": str(saved)})
     else:
-        shaped = bool(test.asked and test.asked.shape)
-        print(shown.tank_structure(fit), end="\n\n")
-        print_table(*shown.tank_table(fit), title=shown.tank_equation(fit, shaped=shaped))
-        print(shown.tank_verdict(fit), flush=True)
+        print_tank_fit(fit, shaped=bool(test.asked and test.asked.shape))
     warn(warnings)
     keys, notes = results.tank_controller(test, fit)
     warn(notes)
-    offer(run, keys, write=write, auto=auto)
+    offer(rig_file, run.loops[0], keys, write=write, auto=auto)

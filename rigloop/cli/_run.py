@@ -2,6 +2,7 @@ from typing import Annotated
 
 import typer
 
+from rigloop.autotune.service import Autotunes
 from rigloop.cli._live import (
     DataDirOption,
     DurationOption,
@@ -32,7 +33,6 @@ def command(
 ) -> None:
     """Control the rig until Ctrl-C, then leave its outputs at their safe values."""
     rig = read_rig(rig_file)
-    services = [terminal_view, *standard_services(rig, web=not no_web)]
     runtime = Runtime(
         rig,
         simulator=rehearsal_endpoint(rig) if sim else None,
@@ -40,6 +40,10 @@ def command(
         data_dir=data_dir,
         state="fresh" if fresh else "all",
     )
+    services = [
+        terminal_view,
+        *standard_services(rig, web=not no_web, autotunes=Autotunes(runtime)),
+    ]
 
     async def run() -> None:
         with stop_on_signals(runtime.stop):

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from rigloop._errors import InputError, suggest
-from rigloop.controllers.kind import ControllerSettings
+from rigloop.controllers.abilities import TunesItself, time_scale_of
 from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.rig.schema import Rig
 
@@ -26,7 +26,7 @@ def choose_loops(rig: Rig, names: Sequence[str]) -> list[str]:
     """The loops named, checked; or else all that can be tested."""
     if not rig.loops:
         raise InputError(f"{rig.path}: there is nothing to test. Add a [loops.NAME] table.")
-    chosen = list(dict.fromkeys(loop_named(rig, name, "--loop") for name in names))
+    chosen = list(dict.fromkeys(loop_named(rig, name, "loops") for name in names))
     for name in chosen:
         for inner in inner_loops(rig, name):
             if inner in chosen or not rig.has_tuning(inner):
@@ -37,7 +37,7 @@ def choose_loops(rig: Rig, names: Sequence[str]) -> list[str]:
     return chosen or testable_loops(rig)
 
 
-def loop_named(rig: Rig, name: str, option: str, *, key: str | None = None) -> str:
+def loop_named(rig: Rig, name: str, setting: str, *, key: str | None = None) -> str:
     """The loop that has this name, or whose `key` ("measure" or "output") is this signal."""
     signals = {getattr(loop, key): each for each, loop in rig.loops.items()} if key else {}
     choices = {each: each for each in rig.loops} | signals
@@ -45,7 +45,7 @@ def loop_named(rig: Rig, name: str, option: str, *, key: str | None = None) -> s
     if found is None:
         what = {None: "is no loop", "measure": "is measured by no loop"}.get(key, "no loop drives")
         cure = suggest(name, signals or choices)
-        raise InputError(f"{option}: in {rig.path}, {name[:80]!r} {what}. {cure}")
+        raise InputError(f"`{setting}=`: in {rig.path}, {name[:80]!r} {what}. {cure}")
     return found
 
 
@@ -61,13 +61,13 @@ def starting_outputs(rig: Rig, given: Sequence[str]) -> dict[str, float]:
         if not name:
             example = next(iter(rig.loops.values())).output
             raise InputError(
-                f"--at: {text[:80]!r} must be like {example}=0.5, once for each input."
+                f"`at=`: {text[:80]!r} must be like {example}=0.5, once for each input."
             )
         loop = loop_named(rig, name.strip(), "--at", key="output")
         limits = rig.output_limits(loop)
         if not limits.low <= value <= limits.high:
             raise InputError(
-                f"--at: {text} is out of range. Give {limits.low:g} to {limits.high:g}."
+                f"`at=`: {text} is out of range. Give {limits.low:g} to {limits.high:g}."
             )
         starts[loop] = value
     return starts
@@ -77,15 +77,14 @@ def loops_under_test(
     rig: Rig, loops: Sequence[str], starts: Mapping[str, float], time_scale: float | None
 ) -> list[LoopUnderTest]:
     if strangers := [name for name in starts if name not in loops]:
-        raise InputError(f"--at: loop {strangers[0]} is not in this test. Add it with --loop.")
+        raise InputError(f"`at=`: loop {strangers[0]} is not in this test. Add it with `loops=`.")
     under_test = []
     for name in loops:
         loop = rig.loops[name]
         signal = rig.signals[loop.measure]
-        usual = (loop.controller or ControllerSettings(kind="none")).time_scale(loop.period)
         least = _FEWEST_SCANS_IN_A_TIME_SCALE * loop.period
         if time_scale and time_scale < least:
-            raise InputError(f"--time-scale: give {least:g} s or more, for loop {name}'s period.")
+            raise InputError(f"`time_scale=`: give {least:g} s or more, for loop {name}'s period.")
         under_test.append(
             LoopUnderTest(
                 input=loop.output,
@@ -95,7 +94,7 @@ def loops_under_test(
                 ceiling=loop.trip_high.limit if loop.trip_high else signal.bounds[1],
                 resolution=signal.resolution,
                 period=loop.period,
-                time_scale=time_scale or usual,
+                time_scale=time_scale or time_scale_of(loop.controller, loop.period),
                 filter_time=loop.filter_time,
                 start=starts.get(name),
                 cycle=(rig.signals[loop.output].cycle or 0.0)
@@ -118,7 +117,7 @@ def rig_for_test(rig: Rig, driven: Collection[str], closed: Collection[str]) -> 
             changes["setpoint"] = None
         if name in driven:
             changes["plausibility"] = "off"
-        if loop.controller:
+        if isinstance(loop.controller, TunesItself):
             changes["controller"] = loop.controller.without_self_tuning()
         loops[name] = loop.model_copy(update=changes)
     return rig.model_copy(update={"loops": loops})

@@ -63,3 +63,9 @@ def save_logs(logs: Mapping[str, ExperimentLog], path: Path) -> None:
     for suffix, log in logs.items():
         if not (target := path.with_stem(f"{path.stem}{suffix}")).exists():
             log.write(target)
+
+
+def save_new_logs(logs: Mapping[str, ExperimentLog], folder: Path, name: str) -> Path:
+    path = new_log_path(folder, name)
+    save_logs(logs, path)
+    return path.resolve()

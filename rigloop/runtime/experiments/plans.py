@@ -58,7 +58,9 @@ def plan_steps(rig: Rig, choices: Choices) -> ExperimentRun[StepTest]:
     under_test = loops_under_test(rig, loops, starting_outputs(rig, choices.at), choices.time_scale)
     closed = _others(rig, loops) if choices.others_closed else []
     if untuned := [name for name in closed if not rig.has_tuning(name)]:
-        raise InputError(f"--closed: loop {untuned[0]} has no tuning. Tune it, or test it too.")
+        raise InputError(
+            f"`others_closed=True`: loop {untuned[0]} has no tuning. Tune it, or test it too."
+        )
     test = StepTest(under_test, size=choices.size / 100)
     return ExperimentRun(rig, test, loops, closed=closed, time_limit=choices.time_limit)
 
@@ -76,12 +78,12 @@ def plan_relay(
     loops, starts = choose_loops(rig, choices.loops), starting_outputs(rig, choices.at)
     size, limit = choices.size / 100, choices.time_limit
     if (input or output) and choices.loops:
-        raise InputError("Choose the test with either --loop, or --input and --output.")
+        raise InputError("Choose the test with either `loops=`, or `input=` and `output=`.")
     if not (input or output) and len(loops) > 1:
         if choices.others_closed or hysteresis is not None:
             raise InputError(
-                "--closed and --hysteresis are for one test. Choose it with one --loop, or with "
-                "--input and --output."
+                "`others_closed=True` and `hysteresis=` are for one test. Choose it with one "
+                "`loops=`, or with `input=` and `output=`."
             )
         under_test = loops_under_test(
             rig, _at_most(MAX_LOOPS, rig, loops), starts, choices.time_scale
@@ -89,8 +91,8 @@ def plan_relay(
         return ExperimentRun(
             rig, RelaySet(under_test, size=size, delay=delay), loops, time_limit=limit
         )
-    moved = input and loop_named(rig, input, "--input", key="output")
-    watched = output and loop_named(rig, output, "--output", key="measure")
+    moved = input and loop_named(rig, input, "input", key="output")
+    watched = output and loop_named(rig, output, "output", key="measure")
     moved, watched = moved or watched or loops[0], watched or moved or loops[0]
     loops = [moved, watched, *starts]
     closed = []
@@ -128,6 +130,6 @@ def _at_most(count: int, rig: Rig, loops: list[str]) -> list[str]:
     if len(loops) > count:
         raise InputError(
             f"{rig.path}: this test takes up to {count} loops, not {len(loops)}. Choose those "
-            "that interact, with --loop for each."
+            "that interact, with `loops=` for each."
         )
     return loops

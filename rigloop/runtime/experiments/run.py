@@ -42,6 +42,7 @@ class ExperimentRun(Generic[ExperimentT]):
         self.closed = [each for name in closed for each in (*inner_loops(rig, name), name)]
         self.rig = rig_for_test(rig, loops, [*self.closed, *self._inner])
         self.time_limit = time_limit or experiment.default_time_limit
+        self.is_attended: Callable[[], bool] = lambda: True
         self.ended = False
         self.failure: str | None = None
         self._rows = array("d")
@@ -149,7 +150,7 @@ class ExperimentRun(Generic[ExperimentT]):
         elif self._elapsed() > self.time_limit:
             self.abort(
                 f"the time limit of {self.time_limit:g} s passed at the stage "
-                f"'{experiment.stage}'. Allow more with --time-limit."
+                f"'{experiment.stage}'. Allow more with `time_limit=`."
             )
         elif len(self._rows) >= MAX_LOG_ROWS * self._width:
             self.abort(f"the log reached {MAX_LOG_ROWS:,} scans. Lengthen the loop's period.")

@@ -14,8 +14,9 @@ from rigloop.runtime.experiments._selection import choose_loops, loops_under_tes
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.run import ExperimentRun
 
-# Of the span between the trips. Without --top, a high setpoint raises the top as far as the second.
-_MIN_TOP, _RAISED_TOP, _MAX_TOP = 0.2, 0.92, 0.95
+# Shares of the span between the trips.
+_MIN_TOP, _MAX_TOP = 0.2, 0.95  # the range of a top that the user gives
+_RAISED_TOP = 0.92  # if none is given, a high setpoint raises the top at most this far
 _MOSTLY_OPEN = 0.75  # of the output's range
 
 
@@ -25,7 +26,7 @@ def plan_fill_drain(
     loops = choose_loops(rig, choices.loops)
     if len(loops) > 1:
         raise InputError(
-            f"{rig.path}: fill-drain tests one tank. Choose a --loop: {', '.join(loops[:24])}."
+            f"{rig.path}: fill-drain tests one tank. Choose a `loops=`: {', '.join(loops[:24])}."
         )
     (tested,) = loops_under_test(rig, loops, {}, choices.time_scale)
     loop = rig.loops[loops[0]]
@@ -33,7 +34,7 @@ def plan_fill_drain(
         tested.floor + share * tested.span for share in (_MIN_TOP, TOP, _RAISED_TOP, _MAX_TOP)
     )
     if top is not None and not low <= top <= high:
-        raise InputError(f"--top: {top:g} is out of range. Give {low:.4g} to {high:.4g}.")
+        raise InputError(f"`top=`: {top:g} is out of range. Give {low:.4g} to {high:.4g}.")
     given = (loop.setpoint, *(setpoint for _, setpoint in loop.schedule))
     setpoints = tuple(sorted({setpoint for setpoint in given if setpoint is not None}))
     setup = TankSetup(

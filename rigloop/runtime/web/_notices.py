@@ -20,7 +20,7 @@ NOTICE_VERSION = 1
 
 
 class Notice(NamedTuple):
-    """Paths are absolute. `url` is None under --no-web."""
+    """Paths are absolute. `url` is None for a run with no dashboard."""
 
     run_id: str
     rig_file: str
@@ -30,7 +30,7 @@ class Notice(NamedTuple):
 
     def __str__(self) -> str:
         kind = "simulated" if self.simulated else "real rig"
-        return f"{self.rig_file} ({kind}, {self.url or '--no-web'})"
+        return f"{self.rig_file} ({kind}, {self.url or 'no dashboard'})"
 
 
 @contextmanager
@@ -81,23 +81,23 @@ def find_rig(place: Path | None, *, sim: bool) -> Notice:
     found = [n for n in here if n.simulated == sim or not (sim or by_rig_file)]
     if len(found) > 1:
         raise InputError(
-            f"{len(found)} rigs are running. Give the rig file (with --sim for a rehearsal), the "
-            f"data directory or --url:{_listed(found)}"
+            f"{len(found)} rigs are running. Give the rig file (with `sim=True` for a rehearsal), "
+            f"the data directory or `url=`:{_listed(found)}"
         )
     if not found and here:
-        cure = "Leave out --sim" if sim else "Add --sim"
+        cure = "Leave out `sim=True`" if sim else "Add `sim=True`"
         wanted = "no simulated rig is" if sim else "the real rig is not"
         raise RigloopError(f"{wanted} running. {cure} to reach this:{_listed(here)}")
     if not found:
         subject = f"{place}: this rig is not" if place else "no rig is"
         others = f" These are running:{_listed(running)}" if running else ""
         raise RigloopError(
-            f"{subject} running on this PC. Start it with `rigloop run`, or give --url.{others}"
+            f"{subject} running on this PC. Start it with `rigloop run`, or give `url=`.{others}"
         )
     if found[0].url is None:
         raise RigloopError(
-            f"{found[0].rig_file} is running with --no-web, so it has no HTTP API to talk to. "
-            f"Restart it without --no-web. `rigloop export {found[0].data_dir}` works meanwhile."
+            f"{found[0].rig_file} is running with `web=False`, so it has no HTTP API to talk to. "
+            f"Restart it without that. `rigloop export {found[0].data_dir}` works meanwhile."
         )
     return found[0]
 

@@ -15,9 +15,10 @@ from rigloop._errors import InputError
 from rigloop.runtime.live.runtime import Runtime
 from rigloop.runtime.web._access import Access
 from rigloop.runtime.web._api import LiveApi
-from rigloop.runtime.web._autotune_api import AutotuneApi
+from rigloop.runtime.web._autotune_api import autotune_routes
 from rigloop.runtime.web._history_api import HistoryApi
 from rigloop.runtime.web._replies import Refusal, reply
+from rigloop.runtime.web.autotune_service import AutotuneService
 from rigloop.runtime.web.fault_switch import FaultSwitch
 
 MAX_CONNECTIONS = 100
@@ -158,16 +159,19 @@ def _application(access: Access, connections: _Connections) -> web.Application:
 
 
 async def serve_for_ever(
-    runtime: Runtime, listener: socket.socket, token: str | None, faults: Mapping[str, FaultSwitch]
+    runtime: Runtime,
+    listener: socket.socket,
+    token: str | None,
+    faults: Mapping[str, FaultSwitch],
+    autotunes: AutotuneService | None,
 ) -> None:
     page = _Page(await asyncio.to_thread(_page_files))
     live, history = LiveApi(runtime, faults), HistoryApi(runtime)
-    autotune = AutotuneApi(runtime)
     connections = _Connections()
     application = _application(Access(runtime.rig.web, token, runtime.run_id), connections)
     application.add_routes(
         [
-            *autotune.routes(),
+            *(autotune_routes(runtime, autotunes) if autotunes else ()),
             web.get("/", page.send),
             web.get("/static/{file}", page.send),
             web.get("/api/rig", live.rig),
@@ -202,7 +206,8 @@ async def serve_for_ever(
         await loop.create_future()
     finally:
         server.close()
-        autotune.close()
+        if autotunes:
+            autotunes.close()
         connections.drop_all_but(0)
         await runner.cleanup()
         history.close()

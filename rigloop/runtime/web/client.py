@@ -3,8 +3,8 @@
 import http.client
 import json
 import socket
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -28,13 +28,16 @@ class RigClient:
         except ValueError:
             usable = False
         if not usable or "@" in url or not url.isprintable() or " " in url:
-            raise InputError("--url: write the dashboard's address, such as http://127.0.0.1:8350.")
+            raise InputError(
+                "`url=`: write the dashboard's address, such as http://127.0.0.1:8350."
+            )
         self.url = f"{address.scheme}://{address.netloc}{address.path.rstrip('/')}/"
         self._headers = {"User-Agent": "rigloop", "Content-Type": "application/json"}
         if token:
             self._headers["Authorization"] = f"Bearer {token}"
         if run_id:
             self._headers["Rigloop-Run"] = run_id
+        self._kept: http.client.HTTPConnection | None = None
         self.rig = self._ask("rig")
         if self.rig.get("version") != 1 or "run_id" not in self.rig:
             raise RigloopError(f"{self.url} is not a rigloop of this version. Check the address.")
@@ -64,6 +67,20 @@ class RigClient:
         path = f"loops/{quote(loop, safe='', errors='replace')}/autotune{action}"
         return self._ask(path, None if payload is None else json.dumps(payload))
 
+    @contextmanager
+    def one_connection(self) -> Iterator[None]:
+        """Requests share one connection, whose end tells the rig that this program has gone."""
+        with self._connection() as self._kept:
+            try:
+                yield
+            finally:
+                self._kept = None
+
+    def _connection(self) -> closing[http.client.HTTPConnection]:
+        secure = self._address.scheme == "https"
+        connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
+        return closing(connect(self._address.netloc, timeout=_TIMEOUT))
+
     def _ask(self, path: str, body: str | None = None) -> dict[str, Any]:
         return self._answer(*self._exchange(path, body), is_command=bool(body))
 
@@ -85,20 +102,17 @@ class RigClient:
         return answer
 
     def _exchange(self, path: str, body: str | None) -> tuple[int, bytes]:
-        address = self._address
-        secure = address.scheme == "https"
-        connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
         sent = False
         try:
-            with closing(connect(address.netloc, timeout=_TIMEOUT)) as connection:
-                target = f"{address.path.rstrip('/')}/api/{path}"
+            with nullcontext(self._kept) if self._kept else self._connection() as connection:
+                target = f"{self._address.path.rstrip('/')}/api/{path}"
                 connection.request("POST" if body else "GET", target, body, self._headers)
                 sent = True
                 response = connection.getresponse()
                 return response.status, response.read(_MAX_REPLY_BYTES)
         except (OSError, UnicodeError, http.client.HTTPException) as error:
             reason = getattr(error, "strerror", None) or str(error)[:80].strip()
-            cure = "Check that the rig is running, and not with --no-web."
+            cure = "Check that the rig is running, and not as `rigloop run --no-web`."
             if sent and body:
                 cure = "The command may still take effect: look with `rigloop status`."
             raise RigloopError(f"no answer from {self.url} ({reason}). {cure}") from None
@@ -117,16 +131,16 @@ def _plain_number(value: Any) -> object:
 def connect(place: Path | None, url: str | None, *, sim: bool) -> RigClient:
     """The rig at `url`, or the one that runs from `place`, a rig file or a data directory."""
     if url and place:
-        raise InputError(f"give either {place} or --url, not both.")
+        raise InputError(f"give either {place} or `url=`, not both.")
     if url:
         client = RigClient(url, read_token(None))
         if sim and not client.rig["simulated"]:
-            raise InputError(f"{client.url} is a real rig. Leave out --sim if you mean it.")
+            raise InputError(f"{client.url} is a real rig. Leave out `sim=True` if you mean it.")
         return client
     notice = find_rig(place, sim=sim)
     # Any user of this PC can leave a notice, so it chooses neither a token file nor another host.
     if not _is_this_pc(notice.url or ""):
-        raise RigloopError(f"{notice} is not at an address of this PC. Give --url.")
+        raise RigloopError(f"{notice} is not at an address of this PC. Give `url=`.")
     return RigClient(notice.url or "", _token_for(place), notice.run_id)
 
 

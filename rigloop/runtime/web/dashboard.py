@@ -9,9 +9,10 @@ from ipaddress import ip_address
 from rigloop._errors import InputError, RigloopError
 from rigloop.rig.web import DEFAULT_PORT, MAKE_A_TOKEN, TOKEN_VARIABLE
 from rigloop.runtime.live.runtime import Runtime
-from rigloop.runtime.web._loading import import_aside
 from rigloop.runtime.web._notices import Notice, posted
+from rigloop.runtime.web.autotune_service import AutotuneService
 from rigloop.runtime.web.fault_switch import FaultSwitch
+from rigloop.runtime.web.loading import import_aside
 
 _NEARBY_PORTS = 10
 _FIRST_SCAN_TIMEOUT = 1.0
@@ -23,6 +24,7 @@ async def dashboard(
     *,
     serve: bool = True,
     faults: Mapping[str, FaultSwitch] | None = None,
+    autotunes: AutotuneService | None = None,
     on_listening: Callable[[str], object] = lambda _: None,
 ) -> AsyncIterator[None]:
     """Without `serve`, it only records that this run has no API. `on_listening` gets the URL."""
@@ -33,7 +35,9 @@ async def dashboard(
     token = _token(runtime)
     with _listen(runtime) as listener, posted(_notice(runtime, url := _url(listener))):
         runtime.engine.journal.event("system", "dashboard", _announcement(runtime, listener))
-        server = runtime.spawn("dashboard", _serve(runtime, listener, token, faults or {}))
+        server = runtime.spawn(
+            "dashboard", _serve(runtime, listener, token, faults or {}, autotunes)
+        )
         on_listening(url)
         try:
             yield
@@ -43,7 +47,11 @@ async def dashboard(
 
 
 async def _serve(
-    runtime: Runtime, listener: socket.socket, token: str | None, faults: Mapping[str, FaultSwitch]
+    runtime: Runtime,
+    listener: socket.socket,
+    token: str | None,
+    faults: Mapping[str, FaultSwitch],
+    autotunes: AutotuneService | None,
 ) -> None:
     # aiohttp is slow to import, so control starts first. Early callers wait in the backlog.
     with suppress(TimeoutError):
@@ -54,7 +62,7 @@ async def _serve(
     from rigloop.runtime.web._server import serve_for_ever
 
     with listener:  # if the server fails, callers must be refused, not left waiting
-        await serve_for_ever(runtime, listener, token, faults)
+        await serve_for_ever(runtime, listener, token, faults, autotunes)
 
 
 def _token(runtime: Runtime) -> str | None:
@@ -83,7 +91,7 @@ def _listen(runtime: Runtime) -> socket.socket:
             reason = str(error.strerror).partition(" (while")[0]
     raise RigloopError(
         f"{runtime.rig.path}: web: cannot listen on {settings.host} port {ports[0]} ({reason}). "
-        "Change web.host or web.port, stop the program that has the port, or add --no-web."
+        "Change web.host or web.port, stop the program that has the port, or add `web=False`."
     )
 
 

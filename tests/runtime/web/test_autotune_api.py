@@ -1,11 +1,13 @@
 """`rigloop autotune` through a running rig, and the routes that it uses."""
 
+import signal
+
 import pytest
 
 from benchmarks.processes import Process, judge
 from rigloop.rig.reader import read_rig
 from tests.experiments import linear_rig
-from tests.rigs import wait_until, write_rig
+from tests.rigs import process, wait_until, write_rig
 from tests.served import served
 
 ROUTE = "/api/loops/loop1/autotune"
@@ -40,6 +42,22 @@ def test_the_command_works_through_the_run_and_keeps_the_settings(cli, tmp_path)
     assert {"method", "inputs", "closed_loop", "warnings"} <= set(found)
     assert read_rig(path).loops["loop1"].controller.k == found["loops"][0]["k"]
     assert log.read_text().startswith("time,seconds,loop")
+
+
+@pytest.mark.parametrize("ending", ["SIGHUP", "SIGKILL"])
+def test_the_test_ends_with_the_command_and_a_manual_loop_stays_in_manual(ending, tmp_path):
+    if not hasattr(signal, ending):
+        pytest.skip("Windows has no such signal")
+    path = write_rig(tmp_path, TWO_LOOPS, "")
+    with served(tmp_path, rig_file=path) as rig:
+        # With this time scale, the test cannot finish first.
+        flags = ("--sim", "--loop", "loop1", "--at", "u1=55", "--time-scale", 1e6)
+        with process("autotune", path, *flags, log=tmp_path / "printed") as child:
+            wait_until(lambda: rig.tank.output != 50)
+            child.send_signal(getattr(signal, ending))
+            wait_until(lambda: rig.get(ROUTE)["state"] == "failed")
+        assert "the program that started it has gone" in rig.get(ROUTE)["failure"]
+        assert (rig.tank.mode, rig.tank.output, rig.tank.tuning.k) == ("manual", 50, 0.1)
 
 
 def test_a_tank_in_service_needs_consent_and_bad_requests_change_nothing(cli, tmp_path):

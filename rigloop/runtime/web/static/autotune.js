@@ -2,7 +2,7 @@
 
 import { get, loopPath, post } from "./api.js";
 import { drawEvidence, drawPrediction } from "./autotune-plots.js";
-import { byId, make, setText, tell } from "./dom.js";
+import { byId, make, setText, tell, worded } from "./dom.js";
 import { short, typedNumber } from "./format.js";
 
 // key, label, unit. {y} is the measurement's unit and {u} the output's.
@@ -102,7 +102,7 @@ export class Autotune {
       tell(done);
       return answer;
     } catch (error) {
-      setText(part("error"), error.message);
+      setText(part("error"), worded(error.message));
       return null;
     }
   }
@@ -119,7 +119,7 @@ export class Autotune {
       return;
     }
     const { result, warnings } = this.#details;
-    setText(part("notes"), [...warnings, ...(result?.warnings ?? [])].join(" "));
+    setText(part("notes"), worded([...warnings, ...(result?.warnings ?? [])].join(" ")));
     this.#draw();
     if (!result) return;
     Object.assign(part("speed"), { max: result.choices.length - 1 }).value = this.#status.applied ?? result.tried;
@@ -165,7 +165,7 @@ export class Autotune {
 }
 
 function verdict({ failure, result, seconds }) {
-  if (failure) return `The settings are as they were: ${failure}`;
+  if (failure) return `The settings are as they were: ${worded(failure)}`;
   const { mismatch, allowed } = result.trial;
   return `The live trial was within ${percent(mismatch)} of its prediction, where ${percent(allowed)} is allowed. It all took ${duration(seconds)}.`;
 }

@@ -39,6 +39,9 @@ export function markAlarm(element, alarm) {
   else delete element.dataset.priority;
 }
 
+/** A message names a setting as `time_scale=` or `size=5`. The page shows it in plain words. */
+export const worded = (text) => text.replace(/`([a-z_]+)=([^`\n]*)`/g, (_, name, value) => `\u201c${name.replaceAll("_", " ")}\u201d${value && ` (${value})`}`);
+
 let messageTimer;
 
 export function tell(text, refused = false) {

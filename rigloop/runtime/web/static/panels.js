@@ -1,7 +1,7 @@
 // What every view shows: alarms, events, health, and the simulator's switches.
 
 import { command, download, get } from "./api.js";
-import { byId, make, markAlarm, setPressed, setText, showList, tell } from "./dom.js";
+import { byId, make, markAlarm, setPressed, setText, showList, tell, worded } from "./dom.js";
 import { clockTime, counted, dateTime } from "./format.js";
 
 const MOST_ALARMS_SHOWN = 50;
@@ -88,7 +88,7 @@ function fillEvent(row, event) {
   setText(row.querySelector("time"), clockTime(event.time));
   row.title = `${dateTime(event.time)}, ${event.kind}`;
   setText(row.querySelector("b"), event.subject);
-  setText(row.querySelector(".what"), inWords(event));
+  setText(row.querySelector(".what"), worded(inWords(event)));
   setText(row.querySelector(".source"), event.source && `from ${event.source}`);
 }
 

@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks.autotune_rigs import NOISE_GAIN, AtOnce, Plant
 from benchmarks.processes import best_pi, draws, judge
-from rigloop.runtime.autotune.plan import plan_autotune
-from rigloop.runtime.autotune.request import Request
+from rigloop.autotune.plan import plan_autotune
+from rigloop.autotune.request import Request
 from tests.autotunes import LEVEL, OVEN
 from tests.rigs import make_rig
 

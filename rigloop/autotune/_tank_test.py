@@ -1,16 +1,15 @@
 """The autotune of a tank, scan by scan: fill and drain, fit, and a trial of the asked response."""
 
 import math
-from typing import Any
 
 from rigloop._errors import RigloopError
+from rigloop.autotune import _tank_design
+from rigloop.autotune._autotune import Autotune
+from rigloop.autotune._tank_design import TankDesign
 from rigloop.controllers.kind import LawInput
-from rigloop.identification.experiments.experiment import Aborted, Excerpt, Experiment, Script
+from rigloop.identification.experiments.experiment import Aborted, Excerpt, Script
 from rigloop.identification.experiments.fill_drain import FillDrain
 from rigloop.rig.schema import Rig
-from rigloop.runtime.autotune.pid_autotune import Ask
-from rigloop.runtime.autotune.settings import changed_controller
-from rigloop.runtime.autotune.trial import Proposal
 
 _STEP, _STEP_SDS = 0.05, 10.0  # of the span; and at least this many standard deviations of noise
 _SETTLED = 0.1  # of the step
@@ -19,20 +18,13 @@ _BIAS_SCANS = 20
 _PATIENCE = 10.0  # settling times, on top of as long as the test took
 
 
-class TankAutotune(Experiment):
-    """When it has finished, `result` is the report, and the output `bias` holds the setpoint."""
-
-    name = "autotune"
-    ask: Ask
-
+class TankAutotune(Autotune):
     def __init__(self, test: FillDrain, setpoint: float, rig: Rig, loop: str) -> None:
         super().__init__(test.loops)
         self.test, self.setpoint = test, setpoint
-        self.result: dict[str, Any] = {}
         self.bias = 0.0
         self._tested_until = 0.0
-        self._about = {"rig": rig, "loop": loop}
-        self._before = rig.loops[loop].controller
+        self._rig, self._loop = rig, loop
 
     def excerpts(self) -> dict[str, Excerpt]:
         parts = self.test.excerpts().items()
@@ -42,17 +34,18 @@ class TankAutotune(Experiment):
         yield from self.include(self.test, up_to=0.7)
         self.stage, self._tested_until = "fitting", self.time
         try:
-            design = self.ask("design_tank", test=self.test, **self._about)
+            design = self.calculate(
+                _tank_design.design, self.run.log(), self.test, self._rig, self._loop
+            )
             while not design.done():
                 yield
             yield from self._try(design.result())
         except (RigloopError, ChildProcessError) as refusal:
             raise Aborted(str(refusal)) from None
 
-    def _try(self, proposal: Proposal) -> Script[None]:
+    def _try(self, design: TankDesign) -> Script[None]:
         """Settle a step below the setpoint, and step up to it."""
-        tested, settings = self.loops[0], changed_controller(self._before, proposal.settings)
-        assert settings.response
+        tested, settings = self.loops[0], design.controller
         self._signals = {each.output: i for i, each in enumerate(self.loops) if i}
         self._law = settings.make_law(tested.period, tested.limits)
         self._level = self.readings[0]
@@ -72,8 +65,8 @@ class TankAutotune(Experiment):
                 break
             step /= 2
         self.stage, self.progress = "comparing the response with the one asked for", 0.95
-        verdict = self.ask(
-            "judge_tank", proposal=proposal, start=start, setpoint=self.setpoint, step=step
+        verdict = self.calculate(
+            _tank_design.judge, self.run.log(), design, start, self.setpoint, step
         )
         while not verdict.done():
             yield from self._control(self.setpoint)

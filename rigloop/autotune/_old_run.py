@@ -4,21 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from rigloop._errors import InputError
+from rigloop.autotune._autotune import Autotune
 from rigloop.rig.schema import Rig
-from rigloop.runtime.autotune.plan import Autotune
 from rigloop.runtime.engine.engine import Engine
 from rigloop.runtime.engine.journal import Sample
 from rigloop.runtime.engine.modes import Mode
 from rigloop.runtime.experiments.run import ExperimentRun
-
-
-def as_it_runs(engine: Engine, name: str) -> Rig:
-    """The rig, with this loop's present setpoint and controller."""
-    rig, loop = engine.rig, engine.loops[name]
-    setpoint = loop.setpoint.target if loop.setpoint.given else None
-    present = {"setpoint": setpoint, "schedule": (), "controller": loop.tuning}
-    loops = {**rig.loops, name: loop.settings.model_copy(update=present)}
-    return rig.model_copy(update={"loops": loops})
 
 
 class InServiceRun(ExperimentRun[Autotune]):
@@ -63,6 +54,8 @@ class InServiceRun(ExperimentRun[Autotune]):
 
     def _interruption(self) -> str | None:
         loop = self._loop
+        if not self.is_attended():
+            return "the program that started it has gone."
         for each in self._involved:
             if each.mode in (Mode.TRIPPED, Mode.FAULT):
                 return f"loop {each.name} went to {each.mode} ({self._alarms_of(each.name)})."

@@ -1,6 +1,5 @@
 """From a fill-drain test to a tank's controller, and from its trial to a verdict and a report."""
 
-import pickle
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.commissioning.autotune._evidence import as_json, curves, mismatch, require_match
+from rigloop.autotune._evidence import as_json, curves, mismatch, require_match
 from rigloop.commissioning.tank_results import TankTest, tank_controller, tank_found
 from rigloop.control.linear.prediction import overshoot, settling_time
 from rigloop.control.response import IdealLoop, Response
 from rigloop.control.rounding import significant
-from rigloop.controllers.kind import ControllerSettings, LawInput
+from rigloop.controllers.kind import LawInput
+from rigloop.controllers.tank.settings import TankSettings
 from rigloop.files.reports import tank_fit as shown
 from rigloop.identification.experiments.experiment import Excerpt
 from rigloop.identification.experiments.fill_drain import FillDrain
 from rigloop.identification.samples import Floats
 from rigloop.identification.tank.fit import TankFit
+from rigloop.rig.editor import changed_controller
 from rigloop.rig.schema import Rig
-from rigloop.runtime.autotune.settings import changed_controller
-from rigloop.runtime.autotune.trial import Proposal
 from rigloop.runtime.experiments.log import ExperimentLog
 
 _BAND = 0.01  # of a step, as for `settling_time`
@@ -33,15 +32,15 @@ _LEAST_MARGIN = 2.0  # times the shortest settling time that the loop's delay al
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class TankDesign:
     test: TankTest
     fit: TankFit
     settings: dict[str, Any]
-    controller: ControllerSettings
+    controller: TankSettings
     notes: list[str]
 
 
-def design(log: ExperimentLog, test: FillDrain, rig: Rig, loop: str) -> Proposal:
+def design(log: ExperimentLog, test: FillDrain, rig: Rig, loop: str) -> TankDesign:
     record = TankTest.of(rig, loop, test, log)
     try:
         fit = tank_found(record)
@@ -52,17 +51,15 @@ def design(log: ExperimentLog, test: FillDrain, rig: Rig, loop: str) -> Proposal
     except RigloopError as refusal:
         raise RigloopError(" ".join([str(refusal), *fit.warnings])) from None
     controller = changed_controller(rig.loops[loop].controller, keys)
-    details = Design(test=record, fit=fit, settings=keys, controller=controller, notes=notes)
-    return Proposal(settings=keys, details=pickle.dumps(details))
+    assert isinstance(controller, TankSettings)
+    return TankDesign(test=record, fit=fit, settings=keys, controller=controller, notes=notes)
 
 
 def judge(
-    log: ExperimentLog, proposal: Proposal, start: float, setpoint: float, step: float
+    log: ExperimentLog, design: TankDesign, start: float, setpoint: float, step: float
 ) -> dict[str, Any]:
     """The report. Raises RigloopError unless the step from `start` was the one asked for."""
-    design: Design = pickle.loads(proposal.details)
     asked, test, fit = design.controller.response, design.test, design.fit
-    assert asked
     log = log.excerpt(Excerpt(start, start + asked.settling_time))
     time, measured = log.time - start, log.outputs[:, 0]
     predicted = setpoint + step * (_unit_step(asked, test.tested.period, time) - 1)
@@ -85,7 +82,7 @@ def judge(
     return as_json(report)
 
 
-def _choices(design: Design, asked: Response) -> list[dict[str, Any]]:
+def _choices(design: TankDesign, asked: Response) -> list[dict[str, Any]]:
     tested, choices = design.test.tested, []
     time = np.linspace(0, _PLOTTED * asked.settling_time, 300)
     for factor in _SLIDER:
@@ -109,10 +106,12 @@ def _choices(design: Design, asked: Response) -> list[dict[str, Any]]:
     return choices
 
 
-def _before(design: Design, setpoint: float, step: float, output: float) -> dict[str, Any] | None:
+def _before(
+    design: TankDesign, setpoint: float, step: float, output: float
+) -> dict[str, Any] | None:
     """The old controller on the new model: it settles, and then makes the trial's step."""
     old, model, asked = design.test.asked, design.controller.model, design.controller.response
-    if not (old and old.is_tuned and model and asked):
+    if not (old and old.is_tuned and model):
         return None
     tested, level = design.test.tested, setpoint - step
     dt, law = tested.period, old.make_law(tested.period, tested.limits)

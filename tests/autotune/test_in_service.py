@@ -5,11 +5,10 @@ import pytest
 from benchmarks.autotune_rigs import AtOnce
 from benchmarks.processes import Process, judge
 from rigloop import InputError
+from rigloop.autotune.in_service import InServiceAutotune
+from rigloop.autotune.request import Request
+from rigloop.rig.editor import changed_controller
 from rigloop.rig.sim import SimEvent
-from rigloop.runtime.autotune.in_service import InServiceRun, as_it_runs
-from rigloop.runtime.autotune.plan import connect, make_autotune
-from rigloop.runtime.autotune.request import Request
-from rigloop.runtime.autotune.settings import changed_controller
 from tests.experiments import UNKNOWN_TANK, config, linear_rig
 from tests.rigs import Bench
 
@@ -22,14 +21,16 @@ TWO_LOOPS = linear_rig([[PATH, "0"], ["0", PATH]], noise=0.05) | {
 }
 
 
+def start(bench, loop, **request):
+    autotune = InServiceAutotune(bench.engine, loop, Request(drain=True, **request), AtOnce())
+    autotune.start("test")
+    return autotune.run
+
+
 def started(changes=None, base="", loop="loop1", after=20):
     bench = Bench(changes if base else TWO_LOOPS | (changes or {}), base)
     bench.run_until(after)
-    rig = as_it_runs(bench.engine, loop)
-    run = InServiceRun(rig, make_autotune(rig, loop, Request(), slider=True), loop, None)
-    run.attach(bench.engine)
-    connect(run, AtOnce())
-    return bench, run
+    return bench, start(bench, loop)
 
 
 def run_until(bench, condition):
@@ -110,7 +111,7 @@ def test_a_trip_stays_latched():
     bench.run_until(80)
     assert (bench.loop.mode, bench.loop.output, run.handed_back) == ("tripped", 0, False)
     with pytest.raises(InputError, match="must be in auto or manual, not tripped"):
-        InServiceRun(run.rig, run.experiment, "loop1", None).attach(bench.engine)
+        start(bench, "loop1")
 
 
 def test_a_heater_on_a_relay():

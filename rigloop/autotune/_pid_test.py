@@ -1,37 +1,22 @@
 """The autotune of a PID loop, scan by scan: test, design, trial, verdict."""
 
-from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
-from typing import Any
 
 from rigloop._errors import RigloopError
+from rigloop.autotune import _pid_design
+from rigloop.autotune._autotune import Autotune
+from rigloop.autotune._pid_design import Goal, PidDesign, controller_keys
+from rigloop.autotune._trial import Trial, TrialLaw
 from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
 from rigloop.identification.experiments.experiment import Aborted, Excerpt, LoopUnderTest, Script
-from rigloop.runtime.autotune.trial import Proposal, Trial, TrialLaw
 
 # Relay switches in the first test, and in the one repeat that follows a failure.
 _SWITCHES = (4, 8)
 _LONGEST_TRIAL = 4.0  # times the length of the test
 
-Ask = Callable[..., Future[Any]]  # (job, **arguments); it adds the log so far
 
-
-@dataclass(frozen=True, kw_only=True)
-class Goal:
-    """`before` is the PID in use. `slider` asks for gentler and faster settings as well."""
-
-    ms: float
-    pi: bool
-    before: dict[str, Any] | None = None
-    slider: bool = False
-
-
-class PidAutotune(AdaptiveRelay):
-    """When it has finished, `result` is the report, and the new PID holds the setpoint."""
-
-    name = "autotune"
-    ask: Ask
+class PidAutotune(AdaptiveRelay, Autotune):
+    name = Autotune.name
 
     def __init__(
         self,
@@ -43,7 +28,6 @@ class PidAutotune(AdaptiveRelay):
     ) -> None:
         super().__init__(tested, setpoint, sensor_span, size)
         self.goal = goal
-        self.result: dict[str, Any] = {}
         self._fitted: Excerpt | None = None
 
     def excerpts(self) -> dict[str, Excerpt]:
@@ -67,10 +51,10 @@ class PidAutotune(AdaptiveRelay):
             else:
                 return
 
-    def _test(self, switches: int) -> Script[Proposal]:
+    def _test(self, switches: int) -> Script[PidDesign]:
         """The relay goes on while the worker designs."""
         repeat, progress = switches > _SWITCHES[0], self.progress
-        job: Future[Proposal] | None = None
+        job: Future[PidDesign] | None = None
 
         def designed(count: int) -> bool:
             nonlocal job
@@ -79,8 +63,9 @@ class PidAutotune(AdaptiveRelay):
                 self.fit_from = self.time - 3 * self.period
             if count == switches:
                 self.stage, self._fitted = "fitting and tuning", Excerpt(self.fit_from, self.time)
-                job = self.ask(
-                    "design_pid",
+                job = self.calculate(
+                    _pid_design.design,
+                    self.run.log(),
                     part=self._fitted,
                     began_at_rest=self.began_at_rest and not repeat,
                     tested=self.tested,
@@ -96,22 +81,22 @@ class PidAutotune(AdaptiveRelay):
         assert job
         return job.result()
 
-    def _try(self, design: Proposal) -> Script[None]:
+    def _try(self, design: PidDesign) -> Script[None]:
         tested, progress = self.tested, self.progress
         assert self._fitted
         self.stage = "trying the new settings on a load step"
         size = min(self.relay_size(self.swing / design.load_peak), self.step)
         rises = self.bias < (tested.limits.low + tested.limits.high) / 2
         trial = Trial(
-            settings=design.settings,
+            settings=controller_keys(design.pid),
             setpoint=self.setpoint,
             bias=self.bias,
             load=size if rises else -size,
             start=self.time,
             duration=min(design.load_time, _LONGEST_TRIAL * (self._fitted.end - self.fit_from)),
         )
-        law, verdict, report = TrialLaw(trial, tested), None, None
-        while not (report and report.done()):
+        law, verdict = TrialLaw(trial, tested), None
+        while not (verdict and verdict.done()):
             self.wanted[0] = law.update(self.readings[0], self.applied[0], self.dt)
             yield from self.scan()
             share = min((self.time - trial.start) / trial.duration, 1.0)
@@ -119,10 +104,8 @@ class PidAutotune(AdaptiveRelay):
             self._check_trial(design.load_peak * size)
             if share == 1 and not verdict:
                 self.stage = "comparing the response with the prediction"
-                verdict = self.ask("judge_pid", proposal=design, trial=trial)
-            if verdict and verdict.done() and not report:
-                report = self.ask("report_pid", proposal=design, trial=verdict.result())
-        self.result = report.result()
+                verdict = self.calculate(_pid_design.judge, self.run.log(), design, trial)
+        self.result = verdict.result()
 
     def _check_trial(self, predicted_peak: float) -> None:
         """A loop that is far from its prediction is not left to run until the verdict."""

@@ -13,7 +13,8 @@ class Request(Section):
     """`size` is in percent of the output's range, and times are in seconds.
 
     In a running rig, `keep` puts the settings to use as soon as they have passed their trial, and
-    `drain` is the consent that a tank's test needs.
+    `drain` is the consent that a tank's test needs. With `attended`, the test ends when the
+    connection that started it closes.
     """
 
     ms: float = Field(DEFAULT_MS, ge=LEAST_MS, le=MOST_MS)
@@ -24,6 +25,7 @@ class Request(Section):
     time_limit: Positive | None = None
     keep: bool = False
     drain: bool = False
+    attended: bool = False
 
     def changed(self) -> set[str]:
         """The keys that are not at their defaults."""

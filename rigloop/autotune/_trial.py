@@ -11,20 +11,6 @@ from rigloop.identification.experiments.experiment import LoopUnderTest
 
 
 @dataclass(frozen=True, kw_only=True)
-class Proposal:
-    """Controller keys that await their trial.
-
-    `details` are the worker's own, pickled, so that the rig's process need not load its libraries.
-    `load_peak` and `load_time` are the peak and the length of a PID's response to a unit load.
-    """
-
-    settings: dict[str, Any]
-    details: bytes
-    load_peak: float = 0.0
-    load_time: float = 0.0
-
-
-@dataclass(frozen=True, kw_only=True)
 class Trial:
     """From `start`, a PID takes over from the output `bias`, and `load` is added to its output.
 

@@ -1,6 +1,5 @@
 """From a test's log to a PID, and from its trial to a verdict and a report."""
 
-import pickle
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.commissioning.autotune._evidence import CURE, as_json, curves, mismatch, require_match
+from rigloop.autotune._evidence import CURE, as_json, curves, mismatch, require_match
+from rigloop.autotune._trial import Trial, TrialLaw
 from rigloop.control.linear.optimal_pid import NOISE_SHARE, NoTuning, optimal_pid
-from rigloop.control.linear.pid import PidLoop
+from rigloop.control.linear.pid import LoopTuning, Scan
 from rigloop.control.linear.prediction import predict
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.controllers.pid import PidSettings
 from rigloop.identification.experiments.experiment import Excerpt, LoopUnderTest
 from rigloop.identification.linear.step_fit import StepFit, fit_steps
 from rigloop.identification.samples import Floats
-from rigloop.runtime.autotune.pid_autotune import Goal
-from rigloop.runtime.autotune.trial import Proposal, Trial, TrialLaw
 from rigloop.runtime.experiments.log import ExperimentLog
 
 _SLIDER = (1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2.0)  # sensitivity peaks
@@ -40,14 +39,32 @@ _RECOVERED = 0.2  # of a load response's peak
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class Goal:
+    """`before` is the PID in use. `slider` asks for gentler and faster settings as well."""
+
+    ms: float
+    pi: bool
+    before: PidSettings | None
+    slider: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class PidDesign:
+    """`load_peak` and `load_time` are the peak and the length of the response to a unit load."""
+
     tested: LoopUnderTest
     goal: Goal
     noise: float
     ripple: float  # rms, from a time-proportioned output
     fit: StepFit
-    pid: PidLoop
+    pid: LoopTuning
+    load_peak: float
+    load_time: float
     last_try: bool
+
+
+def controller_keys(pid: LoopTuning) -> dict[str, Any]:
+    return {"kind": "pid", **pid.settings()}
 
 
 def design(
@@ -58,7 +75,7 @@ def design(
     noise: float,
     goal: Goal,
     last_try: bool,
-) -> Proposal:
+) -> PidDesign:
     even = replace(log, outputs=_without_ripple(log.outputs[:, 0], tested)[:, None])
     fit, missed = _best_fit(even, part, began_at_rest, tested, noise)
     ripple = float(np.std((log.outputs - even.outputs)[log.time >= part.start]))
@@ -72,16 +89,18 @@ def design(
         pid = _optimal(fit, tested, max(noise, ripple), goal.ms, goal.pi)
     except NoTuning as error:
         raise RigloopError(f"the model gives no settings: {error}") from None
-    prediction = predict(fit.G[0, 0], pid)
+    prediction = predict(fit.G[0, 0], pid, scan=Scan(tested.period, tested.filter_time))
     size = abs(prediction.load_response)
-    details = Design(
-        tested=tested, goal=goal, noise=noise, ripple=ripple, fit=fit, pid=pid, last_try=last_try
-    )
-    return Proposal(
-        details=pickle.dumps(details),
-        settings={"kind": "pid", **pid.settings()},
+    return PidDesign(
+        tested=tested,
+        goal=goal,
+        noise=noise,
+        ripple=ripple,
+        fit=fit,
+        pid=pid,
         load_peak=float(size.max()),
         load_time=float(prediction.time[size > _RECOVERED * size.max()][-1]),
+        last_try=last_try,
     )
 
 
@@ -127,7 +146,7 @@ def _noise_in(fit: StepFit, at_rest: float) -> float:
     return max(at_rest, float(fit.trust.noise[0])) if fit.trust and fit.trust.noise else at_rest
 
 
-def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: bool) -> PidLoop:
+def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: bool) -> LoopTuning:
     """The fit's error bound is not used: it is wide for so short a test, and the trial checks."""
     return optimal_pid(
         fit.G[0, 0],
@@ -139,9 +158,8 @@ def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: b
     )
 
 
-def judge(log: ExperimentLog, proposal: Proposal, trial: Trial) -> dict[str, Any]:
-    """The trial beside its prediction. Raises RigloopError unless they match."""
-    design: Design = pickle.loads(proposal.details)
+def judge(log: ExperimentLog, design: PidDesign, trial: Trial) -> dict[str, Any]:
+    """The report. Raises RigloopError unless the trial matches its prediction."""
     log = log.excerpt(Excerpt(design.fit.time[0], trial.start + trial.duration))
     log = replace(log, outputs=_without_ripple(log.outputs[:, 0], design.tested)[:, None])
     during = log.time >= trial.start
@@ -150,7 +168,7 @@ def judge(log: ExperimentLog, proposal: Proposal, trial: Trial) -> dict[str, Any
     missed = mismatch(measured, predicted, trial.setpoint, design.noise)
     verdict = require_match(missed, _ALLOWED_IN_TRIAL[design.last_try])
     shown = curves(log.time[during] - trial.start, measured=measured, predicted=predicted)
-    return {"load": trial.load, **verdict, **shown}
+    return _report(design, {"load": trial.load, **verdict, **shown})
 
 
 def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, tested: LoopUnderTest) -> Floats:
@@ -173,21 +191,16 @@ def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, tested: LoopUnd
     return np.array(predicted)
 
 
-def report(log: ExperimentLog, proposal: Proposal, trial: dict[str, Any]) -> dict[str, Any]:
+def _report(design: PidDesign, trial: dict[str, Any]) -> dict[str, Any]:
     """What the command prints and the dashboard shows. `choices[tried]` has passed the trial."""
-    design: Design = pickle.loads(proposal.details)
     fit, tested, goal = design.fit, design.tested, design.goal
     pids = {goal.ms: design.pid}
     for ms in set(_SLIDER if goal.slider else ()) - {goal.ms}:
         with suppress(NoTuning):
             pids[ms] = _optimal(fit, tested, max(design.noise, design.ripple), ms, goal.pi)
-    before = None
-    if goal.before:
-        keys = {key: goal.before[key] for key in design.pid.settings()}
-        before = PidLoop(**keys, period=tested.period, filter_time=tested.filter_time)
-    time = np.linspace(0, _PLOTTED * proposal.load_time, 300)
+    time = np.linspace(0, _PLOTTED * design.load_time, 300)
     report = {
-        "settings": proposal.settings,
+        "settings": controller_keys(design.pid),
         "model": fit.as_dict() | {"noise": design.noise},
         "summary": f"From {tested.input} to {tested.output}: {fit.G[0, 0]}, with time in s. "
         f"The test lasted {np.ptp(fit.time):.0f} s, so the model may lack anything slower.",
@@ -196,23 +209,24 @@ def report(log: ExperimentLog, proposal: Proposal, trial: dict[str, Any]) -> dic
             fit.time - fit.time[0], measured=fit.measured[:, 0], modelled=fit.modelled[:, 0]
         ),
         "trial": trial,
-        "before": before and _choice(design, before, time),
+        "before": goal.before and _choice(design, goal.before.tuning, time),
         "choices": [_choice(design, pids[ms], time) for ms in sorted(pids)],
         "tried": sorted(pids).index(goal.ms),
     }
     return as_json(report)
 
 
-def _choice(design: Design, pid: PidLoop, time: Floats) -> dict[str, Any]:
+def _choice(design: PidDesign, pid: LoopTuning, time: Floats) -> dict[str, Any]:
     """The settings, and their predicted figures and responses to unit steps."""
-    prediction = predict(design.fit.G[0, 0], pid)
-    choice = {"settings": {"kind": "pid", **pid.settings()}, "stable": prediction.stable}
+    path, scan = design.fit.G[0, 0], Scan(design.tested.period, design.tested.filter_time)
+    prediction = predict(path, pid, scan=scan)
+    choice = {"settings": controller_keys(pid), "stable": prediction.stable}
     if not prediction.stable:
         return choice
     figures = {key: getattr(prediction, key) for key in _FIGURES}
     figures["output_noise"] = prediction.noise_gain * max(design.noise, design.ripple)
     if prediction.time[-1] > 2 * time[-1]:  # a slow loop's own grid is too coarse for the plot
-        prediction = predict(design.fit.G[0, 0], pid, duration=float(time[-1]))
+        prediction = predict(path, pid, duration=float(time[-1]), scan=scan)
     responses = {
         key: np.interp(time, prediction.time, getattr(prediction, key))
         for key in ("setpoint_response", "load_response")

@@ -1,0 +1,100 @@
+"""One autotune of one loop in a running rig, and what is done with its result. No I/O."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rigloop._errors import InputError
+from rigloop.autotune._old_run import InServiceRun
+from rigloop.autotune.plan import is_tank, plan_autotune
+from rigloop.autotune.request import Request
+from rigloop.controllers.abilities import summary_of
+from rigloop.rig.editor import changed_controller
+from rigloop.rig.schema import Rig
+from rigloop.runtime.engine.engine import Engine
+from rigloop.runtime.engine.modes import Mode
+from rigloop.workers import Jobs
+
+
+class InServiceAutotune:
+    """Making one touches nothing and may load scipy, so another thread may do it. Then `start`.
+
+    A method that refuses raises InputError, and has changed nothing. `applied` and `saved` are
+    places in the result's `choices`.
+    """
+
+    def __init__(self, engine: Engine, name: str, request: Request, jobs: Jobs) -> None:
+        self._engine, self._name, self._keep = engine, name, request.keep
+        self.applied: int | None = None
+        self.saved: int | None = None
+        rig = _as_it_runs(engine, name)
+        if is_tank(rig, name) and not request.drain:
+            raise InputError(
+                f"loop {name} is a tank in service, and its test drains it and fills it several "
+                'times. To agree, send "drain": true.'
+            )
+        test = plan_autotune(rig, name, request, jobs, slider=True).experiment
+        self.run = InServiceRun(rig, test, name, request.time_limit, then_auto=request.keep)
+        test.run = self.run
+
+    def start(self, source: str, on_end: Callable[[], object] = lambda: None) -> None:
+        """`on_end` is called when the loop has been given back."""
+        self._source, self._on_end = source, on_end
+        self.run.attach(self._engine, self._finish)
+        self._engine.journal.event("command", self._name, "autotune", source)
+
+    @property
+    def state(self) -> str:
+        return "running" if not self.run.released else "failed" if self.run.failure else "passed"
+
+    def status(self) -> dict[str, Any]:
+        test = self.run.experiment
+        return {
+            "state": self.state,
+            "stage": "handing the loop back" if self.run.ended else test.stage,
+            "progress": round(test.progress, 3),
+            "seconds": test.time,
+            "applied": self.applied,
+            "saved": self.saved,
+        }
+
+    def abort(self, source: str) -> None:
+        self._engine.journal.event("command", self._name, "abort the autotune", source)
+        self.run.abort("it was stopped by hand.")
+
+    def chosen(self, choice: int | None) -> tuple[int, dict[str, Any]]:
+        """A place in the result's choices, by default the one that was tried, and its keys."""
+        result = self.run.experiment.result
+        choice = result["tried"] if choice is None else choice
+        if not 0 <= choice < len(result["choices"]):
+            raise InputError(f"choice: give 0 to {len(result['choices']) - 1}.")
+        return choice, result["choices"][choice]["settings"]
+
+    def apply(self, choice: int | None, auto: bool, source: str) -> None:
+        choice, keys = self.chosen(choice)
+        loop = self._engine.loops[self._name]
+        if auto and loop.mode is Mode.TRIPPED:
+            raise InputError(f"{loop.name} is tripped. Reset it first.")
+        tuning = changed_controller(loop.tuning, keys)
+        loop.retune(tuning)
+        self.applied = choice
+        text = summary_of(tuning).format_map(dict(tuning))
+        self._engine.journal.event("tuning", loop.name, f"autotune: {text}", source)
+        if auto:
+            loop.ask(Mode.AUTO)
+
+    def _finish(self) -> None:
+        failure = self.run.failure
+        text = f"ended with the settings as they were: {failure}" if failure else "passed"
+        self._engine.journal.event("tuning", self._name, f"autotune {text}", self._source)
+        if self._keep and self.run.handed_back and not failure:
+            self.apply(None, True, self._source)
+        self._on_end()
+
+
+def _as_it_runs(engine: Engine, name: str) -> Rig:
+    """The rig, with this loop's present setpoint and controller."""
+    rig, loop = engine.rig, engine.loops[name]
+    setpoint = loop.setpoint.target if loop.setpoint.given else None
+    present = {"setpoint": setpoint, "schedule": (), "controller": loop.tuning}
+    loops = {**rig.loops, name: loop.settings.model_copy(update=present)}
+    return rig.model_copy(update={"loops": loops})

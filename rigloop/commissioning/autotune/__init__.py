@@ -1,1 +1,0 @@
-"""The calculations of `rigloop autotune`."""
