@@ -1,6 +1,7 @@
 """A PLC's raw counts to a value in engineering units and back, and the quality of that value."""
 
 import math
+import struct
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
@@ -22,6 +23,7 @@ FEWEST_COUNTS = 10  # across a range, for a whole number to stand for a measurem
 _GOOD = Quality.GOOD  # an enum look-up is slow on Python 3.11
 
 Pair = tuple[float, float]
+DataType = Literal["int16", "uint16", "int32", "uint32", "float32", "bit"]
 Electrical = Literal["4-20mA", "0-20mA", "0-10V"]
 
 
@@ -40,6 +42,19 @@ STANDARDS: dict[str, Standard] = {
     "0-20mA": Standard("mA", (0, 20), (-0.5, 20.5), (-2.0, 21.0)),
     "0-10V": Standard("V", (0, 10), (-0.25, 10.25), (-1.0, 11.0)),
 }
+
+
+def as_held(counts: float, count_range: Pair) -> float:
+    """`counts` as a type with that range holds it.
+
+    A manual gives 0xFFFF, and a signed word holds it as -1. A float32 rounds -999.9.
+    """
+    if count_range == FLOAT32_RANGE:
+        return float(struct.unpack("f", struct.pack("f", counts))[0])
+    least, most = count_range
+    size = most - least + 1
+    is_integer = 2 < size < math.inf
+    return (counts - least) % size + least if is_integer and -size / 2 <= counts < size else counts
 
 
 class Scaling:

@@ -11,8 +11,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from rigloop.drivers.scaling import FLOAT32_RANGE, Electrical, Scaling
-from rigloop.files.toml import KeyProblem, Section
+from rigloop.drivers.scaling import COUNT_RANGES, FEWEST_COUNTS, Electrical, Scaling
+from rigloop.files.toml import KeyProblem, Section, folded_key
 from rigloop.files.value_types import (
     MAX_MAGNITUDE,
     Ends,
@@ -38,6 +38,19 @@ OUTPUT_KEYS = ("run", "write_only", "write", "keep_alive", "cycle", "readback_la
 
 Priority = Literal["low", "medium", "high"]
 MakeName = Literal["openplc", "m221", "m241", "m340", "arduino"]
+
+
+def write_order(point: str) -> int:
+    """A hand-over word is written first, since a PLC that has the loop overwrites the command.
+
+    A run word follows its speed, so that a drive never starts at an old one. The beat comes last.
+    """
+    return 0 if point.endswith(HANDOVER) else 3 if point == BEAT else 1 + point.endswith(".run")
+
+
+def folded_table(table: Any) -> dict[str, Any]:
+    """A table that has not been checked yet, with its keys in the usual spelling."""
+    return {folded_key(k): value for k, value in table.items()} if isinstance(table, dict) else {}
 
 
 def _channel_name(value: Any) -> Any:
@@ -73,7 +86,7 @@ class RunSettings(Section):
 
 
 class SignalSettings(Section):
-    """As it stands, a floating-point number at an address that is any text."""
+    """Unless a driver overrides it, the address is any text, and holds a floating-point number."""
 
     OVERLAP_CURE: ClassVar[str] = "Move one of them."
 
@@ -133,7 +146,12 @@ class SignalSettings(Section):
 
     @property
     def count_range(self) -> tuple[float, float]:
-        return FLOAT32_RANGE
+        return COUNT_RANGES[self.data_type]
+
+    @property
+    def count_ends(self) -> tuple[float, ...]:
+        """The counts at the ends of the range, if there is one."""
+        return self.raw or tuple(round(self.scaling().counts_of(e), 6) for e in self.range or ())
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -202,6 +220,14 @@ class SignalSettings(Section):
             yield KeyProblem(["signals", name, "cycle"], message)
         elif not self.range:
             yield KeyProblem(["signals", name, "range"], "is required for a loop's signal.")
+        elif "int" in self.data_type and not self.cycle:
+            first, last = self.count_ends
+            if abs(last - first) < FEWEST_COUNTS:
+                yield KeyProblem(
+                    ["signals", name, "raw"],
+                    f"a whole number is too coarse for {first:g} to {last:g}. Give the counts at 4 "
+                    "and 20 mA, such as raw = [4000, 20000], or a scale, or use a %MF or a REAL.",
+                )
 
     def check_plc(self, name: str, plc: "PlcSettings", *, written: bool) -> Iterator[KeyProblem]:
         """Why the signal does not suit its PLC's settings."""

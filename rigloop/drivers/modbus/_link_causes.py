@@ -18,7 +18,7 @@ from rigloop.drivers.settings import Points
 
 Changes = dict[str, Any]
 
-# For each setting, the values to try, the mildest first. The last is tried first of all.
+# For each setting, the values to try, the mildest first. The search begins with the strongest.
 READ_LENGTHS = (64, 32, 16, 8, 4, 2)
 _LADDERS: Mapping[str, Sequence[float]] = {
     "connect_delay": (2.5,),
@@ -34,7 +34,7 @@ _REST = 0.3  # between connections, for a gateway to free its only one
 
 
 @dataclass
-class _Trial:
+class _Attempt:
     failure: LinkDown | None = None
     answers: int = 0
     first: float = 0.0  # seconds for the first reply
@@ -58,8 +58,8 @@ class LinkSearch:
         self._plc, self._batches = plc, batches
         self.has_answered = False
 
-    async def _try(self, changes: Changes, rounds: int = _ROUNDS) -> _Trial:
-        trial, plc = _Trial(), self._plc.model_copy(update=changes)
+    async def _try(self, changes: Changes, rounds: int = _ROUNDS) -> _Attempt:
+        attempt, plc = _Attempt(), self._plc.model_copy(update=changes)
         blocks = [block for points in self._batches for block in RegisterPlan(plc, points).blocks]
         blocks = sorted(blocks, key=lambda block: -block.length)[:_MOST_REQUESTS]
         if "connect_delay" in changes and not self.has_answered:
@@ -74,14 +74,17 @@ class LinkSearch:
                     with suppress(Refused):  # a refusal is an answer too
                         await device.read(block)
                     took = (now := time.perf_counter()) - began
-                    trial.first, trial.slowest = trial.first or took, max(trial.slowest, took)
-                    trial.answers += 1
+                    attempt.first, attempt.slowest = (
+                        attempt.first or took,
+                        max(attempt.slowest, took),
+                    )
+                    attempt.answers += 1
                     self.has_answered = True
-                    if now > give_up and trial.answers > len(blocks):
+                    if now > give_up and attempt.answers > len(blocks):
                         break
             except LinkDown as failure:
-                trial.failure = failure
-        return trial
+                attempt.failure = failure
+        return attempt
 
     async def answers_alone(self) -> bool:
         return not (await self._try({})).failure
@@ -96,14 +99,14 @@ class LinkSearch:
             if (values := [value for value in ladder if _is_stronger(key, value, plc)])
         }
         patient |= {key: ladder[-1] for key, ladder in ladders.items()}
-        # Mostly the cause is a plain one, and then nobody need wait for the delay.
+        # Try without connect_delay first: it is seldom the cause, and it makes each attempt slow.
         hasty = {key: value for key, value in patient.items() if key != "connect_delay"}
-        attempts = [base | url for base in (hasty, patient) for url in ({}, *_other_framing(plc))]
-        for changes in attempts:
-            trial = await self._try(changes)
-            if not trial.failure:
+        candidates = [base | url for base in (hasty, patient) for url in ({}, *_other_framing(plc))]
+        for changes in candidates:
+            attempt = await self._try(changes)
+            if not attempt.failure:
                 break
-            if str(trial.failure).startswith("cannot "):  # no setting opens a closed port
+            if str(attempt.failure).startswith("cannot "):  # no setting opens a closed port
                 return None
         else:
             return None

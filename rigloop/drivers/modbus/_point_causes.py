@@ -34,7 +34,7 @@ class PointSearch:
             return await self._device.read(block)
         except DriverFailure as failure:
             if isinstance(failure, LinkDown):
-                self._device.retry_now()
+                self._device.backoff.reset()
             return None
 
     async def _read_alone(self, address: Address) -> Sequence[int] | None:

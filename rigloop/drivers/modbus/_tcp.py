@@ -1,10 +1,6 @@
 """Modbus TCP, and RTU frames over TCP: pymodbus's framing on an asyncio socket."""
 
 import asyncio
-import contextlib
-import socket
-import struct
-import sys
 
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
@@ -12,17 +8,16 @@ from pymodbus.pdu import DecodePDU
 from rigloop.drivers.interface import LinkDown, reason_of
 from rigloop.drivers.modbus.blocks import READ_FUNCTIONS
 from rigloop.drivers.modbus.endpoint import TcpEndpoint
-from rigloop.drivers.modbus.link import HungUp, Link, NoReply
+from rigloop.drivers.modbus.link import RTU_EXCEPTION_SIZE, RTU_OVERHEAD, HungUp, Link, NoReply
+from rigloop.drivers.reconnection import reset_connection
 
 _HEADER_SIZE = 7
 _MAX_FRAME_SIZE = 260
-_RTU_OVERHEAD, _RTU_EXCEPTION_SIZE = 3, 5
 _MIN_CONNECT_TIMEOUT = 1.0  # a first contact also waits for ARP or a name look-up
 # A host name may have several addresses, and one may be dead or slow (::1 on Windows).
 _NEXT_ADDRESS_AFTER = 0.25
 # The TCP guide, 4.4.1.3: the unit matters only behind a gateway. These two mean "no gateway".
 _DIRECT_UNITS = {0, 255}
-_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 class _Connection(asyncio.Protocol):
@@ -72,7 +67,7 @@ class _RtuConnection(_Connection):
             return
         self._received = (self._received + data)[-2 * _MAX_FRAME_SIZE :]
         unit, function = self._start
-        starts = ((self._start, self._size), (bytes([unit, function | 0x80]), _RTU_EXCEPTION_SIZE))
+        starts = ((self._start, self._size), (bytes([unit, function | 0x80]), RTU_EXCEPTION_SIZE))
         for at in range(len(self._received)):  # a converter also passes the line's stray bytes
             for start, size in starts:
                 frame = self._received[at : at + size]
@@ -130,7 +125,7 @@ class TcpLink(Link):
         connection.transaction = self._transaction = self._transaction % 0xFFFF + 1
         sent = self._framer.encode(request, unit, self._transaction)
         if isinstance(connection, _RtuConnection):
-            connection.expect(sent, reply_size + _RTU_OVERHEAD)
+            connection.expect(sent, reply_size + RTU_OVERHEAD)
         self._unanswered += 1
         self._write_pending = request[0] not in READ_FUNCTIONS.values()
         self._transport.write(sent)
@@ -153,12 +148,7 @@ class TcpLink(Link):
         # One silent unit must not cost the others their connection.
         is_one_unit = 0 < self._unanswered < self.units and not self._write_pending
         if self._transport is not None and not is_one_unit:
-            # Reset the connection. After a normal close, the operating system would still
-            # deliver an old command when the cable is plugged in again.
-            with contextlib.suppress(OSError):
-                raw_socket = self._transport.get_extra_info("socket")
-                raw_socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
-            self._transport.abort()
+            reset_connection(self._transport)
             self._transport = None
 
     async def close(self) -> None:

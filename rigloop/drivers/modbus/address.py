@@ -2,9 +2,9 @@
 
 import re
 from enum import StrEnum
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-DataType = Literal["int16", "uint16", "int32", "uint32", "float32", "bit"]
+from rigloop.drivers.scaling import DataType as DataType
 
 LAST_ADDRESS = 65535
 

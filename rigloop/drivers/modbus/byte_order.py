@@ -1,4 +1,4 @@
-"""The four orders of a 32-bit value's bytes, and which of them a float's samples speak for."""
+"""The four orders of a 32-bit value's bytes, and which of them best fits a float's samples."""
 
 import struct
 from collections.abc import Sequence

@@ -2,7 +2,6 @@
 
 import logging
 import struct
-import time
 from collections.abc import Callable, Mapping, Sequence
 
 from rigloop.drivers.interface import DriverFailure, Failures, LinkDown, Values
@@ -23,10 +22,9 @@ from rigloop.drivers.modbus.registers import RegisterPlan, Reply
 from rigloop.drivers.modbus.rtu import RtuLink
 from rigloop.drivers.modbus.settings import ModbusPlc, link_users
 from rigloop.drivers.reading import Reading
+from rigloop.drivers.reconnection import Backoff
 from rigloop.drivers.settings import Points
 
-FIRST_BACKOFF = 0.1
-LONGEST_BACKOFF = 2.0
 # Each try at a dead unit holds up the others on its line.
 LONGEST_SHARED_BACKOFF = 5.0
 # A device may refuse only for a time. After this many reads or writes, the best way is tried again.
@@ -53,9 +51,7 @@ class Device:
         self._has_function_16 = self._lacks_function_5 = False
         self._timeout = timeout = self._settings.timeout
         self._shared = shared
-        self._longest_backoff = LONGEST_SHARED_BACKOFF if shared else LONGEST_BACKOFF
-        self._first_backoff = 4 * timeout if shared else FIRST_BACKOFF
-        self._backoff = self._retry_at = 0.0
+        self.backoff = Backoff(4 * timeout, LONGEST_SHARED_BACKOFF) if shared else Backoff()
         self._failure: str | None = "not connected yet"
 
     def batch(self, points: Points) -> "_Batch":
@@ -67,16 +63,13 @@ class Device:
     async def close(self) -> None:
         await self.link.close()
 
-    def retry_now(self) -> None:
-        self._backoff = self._retry_at = 0.0
-
     def can_spare_a_read(self, within: float) -> bool:
         """Whether it would end `within` seconds even in silence, and hold up no other unit."""
         return self._timeout + 2 * self.link.pause < within and not self._shared
 
     async def read(self, block: Block) -> Sequence[int]:
         async with self.link.turn:
-            if self._failure and time.perf_counter() < self._retry_at:
+            if self._failure and self.backoff.is_waiting:
                 raise LinkDown(self._failure)
             if not self._failure and self.link.is_open:
                 try:
@@ -89,7 +82,7 @@ class Device:
     async def connect(self) -> None:
         """Without a read, as where every word is write-only."""
         async with self.link.turn:
-            if self._failure and time.perf_counter() < self._retry_at:
+            if self._failure and self.backoff.is_waiting:
                 raise LinkDown(self._failure)
             if self._failure or not self.link.is_open:
                 await self._connect()
@@ -122,7 +115,7 @@ class Device:
                 self.link.stay_quiet(max(self.link.connect_delay, self.link.pause))
             await self._handshake()
         except LinkDown as error:
-            self._back_off(str(error))
+            self._note_failure(str(error))
             raise
         self._failure = None
 
@@ -134,7 +127,7 @@ class Device:
         size = (block.length + 7) // 8 if block.table.holds_bits else 2 * block.length
         request = struct.pack(">BHH", function, block.start, block.length)
         data = (await self._ask(request, bytes([function, size]), 2 + size, block))[2:]
-        self._backoff = 0.0
+        self.backoff.wait = 0.0
         if block.table.holds_bits:
             return [data[index // 8] >> index % 8 & 1 for index in range(block.length)]
         return struct.unpack(f">{block.length}H", data)
@@ -219,19 +212,16 @@ class Device:
         except Refused as refusal:
             if refusal.code not in GATEWAY_FAILURES:
                 raise
-            self._back_off(str(refusal))
+            self._note_failure(str(refusal))
             raise LinkDown(str(refusal)) from None
         except BaseException as error:  # a cancelled request's reply is on its way too
             self.link.discard(self._timeout)
-            self._back_off(str(error) or "interrupted")
+            self._note_failure(str(error) or "interrupted")
             raise
 
-    def _back_off(self, reason: str) -> None:
-        now = time.perf_counter()
+    def _note_failure(self, reason: str) -> None:
         self._failure = reason
-        if now >= self._retry_at:
-            self._retry_at = now + self._backoff
-            self._backoff = min(max(2 * self._backoff, self._first_backoff), self._longest_backoff)
+        self.backoff.failed()
 
 
 class _Batch:

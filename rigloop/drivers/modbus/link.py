@@ -25,6 +25,8 @@ class Refused(DriverFailure):
         self.code = code
 
 
+RTU_OVERHEAD = 3  # bytes around a PDU: the unit and the CRC
+RTU_EXCEPTION_SIZE = 5  # the shortest frame
 ILLEGAL_FUNCTION = 1
 ILLEGAL_ADDRESS = 2
 ILLEGAL_VALUE = 3

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rigloop.drivers.modbus.address import Address, DataType, Table, parse_address
+from rigloop.drivers.settings import folded_table
 from rigloop.files.toml import folded_key
 
 _IEC = re.compile(r"%([IQM][XWD])([0-9]{1,9})(?:(?:\.|:X|\.X)([0-9]{1,2}))?")
@@ -207,8 +208,7 @@ def locate(text: str, data_type: DataType | None = None) -> Address:
 
 def make_in(plc: Any) -> str | None:
     """The make in a PLC's table that has not been checked yet."""
-    entries = plc.items() if isinstance(plc, dict) else ()
-    make = next((str(v).strip().lower() for key, v in entries if folded_key(key) == "make"), None)
+    make = str(folded_table(plc).get("make")).strip().lower()
     return make if make in MAKES else None
 
 

@@ -9,7 +9,7 @@ from rigloop.drivers.modbus.channel import Channel
 from rigloop.drivers.modbus.link import ILLEGAL_ADDRESS, Refused
 from rigloop.drivers.modbus.settings import ModbusPlc
 from rigloop.drivers.reading import Quality, Reading
-from rigloop.drivers.settings import BEAT, HANDOVER, Points
+from rigloop.drivers.settings import BEAT, Points, write_order
 
 Reply = Sequence[int] | DriverFailure
 Write = tuple[Table, int, list[int]]  # the cells from an address on
@@ -19,22 +19,14 @@ _JOINED, _NO_GAPS, _SINGLE = range(3)
 _COIL, _HOLDING = Table.COIL, Table.HOLDING  # an enum look-up is slow on Python 3.11
 
 
-def _turn(point: str) -> int:
-    """A hand-over word is written first, since a PLC that has the loop overwrites the command.
-
-    A run word follows its speed, so that a drive never starts at an old one. The beat comes last.
-    """
-    return 0 if point.endswith(HANDOVER) else 3 if point == BEAT else 1 + point.endswith(".run")
-
-
 class RegisterPlan:
     """The requests for one batch. Read `blocks`, and give the replies to `decode`."""
 
     def __init__(self, plc: ModbusPlc, points: Points) -> None:
-        # In each turn of writing by address, so that neighbours are joined.
+        # Points of equal write order are sorted by address, so that neighbours are joined.
         channels = sorted(
             ((name, plc.channel(point)) for name, point in points.items()),
-            key=lambda c: (_turn(c[0]), c[1].address.start),
+            key=lambda c: (write_order(c[0]), c[1].address.start),
         )
         self.channels = dict(channels)
         self._targets = [(name, c, c.address.table, c.address.start) for name, c in channels]

@@ -14,13 +14,11 @@ from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
 from rigloop.drivers.interface import LinkDown, reason_of
+from rigloop.drivers.modbus.blocks import READ_FUNCTIONS
 from rigloop.drivers.modbus.endpoint import SerialEndpoint
-from rigloop.drivers.modbus.link import Link, NoReply
+from rigloop.drivers.modbus.link import RTU_EXCEPTION_SIZE, RTU_OVERHEAD, Link, NoReply
 
-_SHORTEST_FRAME = 5  # an exception reply
-_FRAME_OVERHEAD = 3  # unit and CRC
 _POLL = 0.02
-_READ_FUNCTIONS = range(1, 5)
 _MAX_STRAY_BYTES = 3  # an RS-485 line without bias resistors adds bytes when it changes direction
 PTY_NAMES = ("/dev/pts/", "/dev/ttys")  # Linux, macOS
 # pyserial tells these only in its message: the first on POSIX, the others on Windows.
@@ -95,10 +93,10 @@ class RtuLink(Link):
         if port is None:
             raise LinkDown("the port is closed")
         sent = self._framer.encode(request, unit, 0)
-        size = reply_size + _FRAME_OVERHEAD
+        size = reply_size + RTU_OVERHEAD
         # The reply to a write can equal its request, and so look like a local echo. For a write,
         # expect an echo only if the last request had one.
-        may_echo = self._may_echo or request[0] in _READ_FUNCTIONS
+        may_echo = self._may_echo or request[0] in READ_FUNCTIONS.values()
         try:
             self._await_silence(port, max_wait)
             port.write(sent)
@@ -139,7 +137,7 @@ def _read_frame(
         frame = _after_strays(received, unit)
         if echoed := may_echo and frame.startswith(sent):
             frame = _after_strays(frame[len(sent) :], unit)
-        wanted = size if len(frame) > 1 and not frame[1] & 0x80 else _SHORTEST_FRAME
+        wanted = size if len(frame) > 1 and not frame[1] & 0x80 else RTU_EXCEPTION_SIZE
         if may_echo and not echoed and sent.startswith(frame):
             wanted = max(wanted, len(frame) + 1)  # the start of an echo can look like a reply
         if len(frame) >= wanted or time.perf_counter() >= deadline:

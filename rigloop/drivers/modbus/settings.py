@@ -1,6 +1,5 @@
 """What Modbus adds to the rig file's [plcs] and [signals]."""
 
-import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -13,8 +12,8 @@ from rigloop.drivers.modbus.byte_order import WordOrder, better_order, letters
 from rigloop.drivers.modbus.channel import Channel
 from rigloop.drivers.modbus.endpoint import Endpoint, parse_endpoint
 from rigloop.drivers.modbus.makes import MAKES, NO_MAKE, Make, locate, make_in, marked
-from rigloop.drivers.scaling import COUNT_RANGES, FEWEST_COUNTS
-from rigloop.files.toml import KeyProblem, Section, folded_key
+from rigloop.drivers.scaling import COUNT_RANGES, as_held
+from rigloop.files.toml import KeyProblem, Section
 from rigloop.files.value_types import off_when_false, parsed_by, shorthand_for
 
 SERIAL_UNITS = range(1, 248)
@@ -77,16 +76,8 @@ class ModbusSignal(common.SignalSettings):
         return self.location.type
 
     @property
-    def count_range(self) -> tuple[float, float]:
-        return COUNT_RANGES[self.data_type]
-
-    @property
     def invalid_counts(self) -> list[float]:
-        """A manual gives 0xFFFF, and a signed word reads it as -1."""
-        if self.data_type == "float32":
-            return [struct.unpack("f", struct.pack("f", counts))[0] for counts in self.invalid]
-        least, most = self.count_range
-        return [(counts - least) % (most - least + 1) + least for counts in self.invalid]
+        return [as_held(counts, self.count_range) for counts in self.invalid]
 
     def run_point(self) -> Self:
         point = super().run_point()
@@ -95,15 +86,6 @@ class ModbusSignal(common.SignalSettings):
 
     def check_use(self, name: str, writer: str | None) -> Iterator[KeyProblem]:
         yield from super().check_use(name, writer)
-        ends = self.raw or (self.range and tuple(map(self.scaling().counts_of, self.range)))
-        is_coarse = ends and "int" in self.data_type and abs(ends[1] - ends[0]) < FEWEST_COUNTS
-        if ends and is_coarse and not self.cycle:
-            yield KeyProblem(
-                ["signals", name, "raw"],
-                f"a whole-number register is too coarse for {ends[0]:g} to {ends[1]:g}. Give the "
-                "counts at 4 and 20 mA, such as raw = [4000, 20000], or a scale, or use a %MF "
-                "address.",
-            )
         table, _, _, bit = self.location
         if writer and (table not in (Table.HOLDING, Table.COIL) or bit is not None):
             message = f"{name} must be at a writable word or a coil, such as %MW110 or %M3."
@@ -149,8 +131,7 @@ class ModbusSignal(common.SignalSettings):
                     raise KeyProblem([key], f"{message}, and a readback only with a cycle.")
                 continue
             least, most = COUNT_RANGES[held_in]
-            ends = self.raw or [round(self.scaling().counts_of(end), 6) for end in self.range or ()]
-            if not all(least <= end <= most for end in ends):
+            if not all(least <= end <= most for end in self.count_ends):
                 raise KeyProblem(
                     ["raw" if self.raw else "range"],
                     f"does not fit {held_in}, which holds {least:.0f} to {most:.0f}. Correct it, "
@@ -230,7 +211,7 @@ class ModbusPlc(common.PlcSettings):
     def _as_its_make(cls, table: Any) -> Any:
         if not (name := make_in(table)):
             return table
-        make, given = MAKES[name], {folded_key(key): value for key, value in table.items()}
+        make, given = MAKES[name], common.folded_table(table)
         is_tcp = str(given.get("url")).strip().lower().startswith("tcp")
         defaults = {"word_order": make.word_order, "unit": make.tcp_unit if is_tcp else None}
         missing = {key: value for key, value in defaults.items() if value and key not in given}

@@ -1,6 +1,5 @@
 """A PLC of the simulator: the handshake and the lock-step, which a real PLC is never sent."""
 
-import time
 from collections.abc import Callable, Sequence
 
 from rigloop.drivers.interface import LinkDown
@@ -65,7 +64,7 @@ class SimulatorDevice(Device):
     async def step(self, run: int, now: float) -> None:
         """Move the plant to `now`. If that fails, reads fail at once until the next step."""
         self._run, self._step_failure = run, self._failure
-        if self._failure and time.perf_counter() < self._retry_at:
+        if self._failure and self.backoff.is_waiting:
             return
         try:
             async with self.link.turn:

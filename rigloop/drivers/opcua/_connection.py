@@ -14,9 +14,9 @@ from rigloop.drivers.opcua._values import Channel, is_bad, refusal
 from rigloop.drivers.opcua.address import Node
 from rigloop.drivers.opcua.settings import OpcUaPlc, OpcUaSignal
 from rigloop.drivers.reading import Quality, Reading
-from rigloop.drivers.settings import BEAT, Points
+from rigloop.drivers.reconnection import Backoff
+from rigloop.drivers.settings import Points, write_order
 
-FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
 # Each try costs the PLC RSA operations, and may count against the user's account.
 MISCONFIGURED_BACKOFF = 10.0
 
@@ -36,7 +36,7 @@ class ServerConnection:
         self.epoch = 0
         self.failure: LinkDown | None = None
         self._used: dict[Node, None] = {}
-        self._backoff = self._retry_at = 0.0
+        self.backoff = Backoff()
         self._attempt: asyncio.Task[None] | None = None
         self._keeper: asyncio.Task[None] | None = None
 
@@ -60,7 +60,7 @@ class ServerConnection:
         if self.is_ready:
             return
         if not self._attempt:
-            if self.failure and not urgent and time.perf_counter() < self._retry_at:
+            if self.failure and not urgent and self.backoff.is_waiting:
                 raise LinkDown(str(self.failure))
             self._attempt = asyncio.create_task(self._open())
         is_first = not (self.epoch or self.failure)
@@ -103,19 +103,14 @@ class ServerConnection:
             self.session.abort()
 
     def lost(self, failure: LinkDown) -> None:
-        now = time.perf_counter()
         self.failure = failure.with_traceback(None)
         if isinstance(failure, Misconfigured):
-            self._retry_at = now + MISCONFIGURED_BACKOFF
-        elif now >= self._retry_at:
-            self._retry_at = now + self._backoff
-            self._backoff = min(max(2 * self._backoff, FIRST_BACKOFF), LONGEST_BACKOFF)
-
-    def answered(self) -> None:
-        self._backoff = 0.0
+            self.backoff.retry_at = time.perf_counter() + MISCONFIGURED_BACKOFF
+        else:
+            self.backoff.failed()
 
     async def close(self) -> None:
-        if self._attempt:  # cut short, it could leave a session whose token we never saw
+        if self._attempt:  # a cancelled handshake could leave a session that we cannot close
             await asyncio.wait([self._attempt], timeout=self._plc.timeout)
         await _cancel(self._attempt)
         await _cancel(self._keeper)
@@ -132,11 +127,9 @@ class _Batch:
     def __init__(self, connection: ServerConnection, points: Points) -> None:
         self._connection = connection
         self._epoch = 0  # of the last read
-        # A run word follows its speed, so that a drive never starts at an old one.
-        order = sorted(points, key=lambda name: (name == BEAT, name.endswith(".run")))
         self.channels = {
             name: Channel(name, point)
-            for name in order
+            for name in sorted(points, key=write_order)
             if isinstance(point := points[name], OpcUaSignal)
         }
         self._readable = [c for c in self.channels.values() if not c.point.write_only]
@@ -156,7 +149,7 @@ class _Batch:
         except LinkDown as failure:
             connection.lost(failure)
             raise
-        connection.answered()
+        connection.backoff.wait = 0.0
         readings = {}
         for channel, data in zip(self._readable, replies, strict=False):
             nodes.note(channel.node, data)

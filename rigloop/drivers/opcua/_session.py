@@ -8,8 +8,6 @@ through the old channel.
 
 import asyncio
 import logging
-import socket
-import struct
 import sys
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -23,6 +21,7 @@ from asyncua.crypto.security_policies import SecurityPolicyNone
 from rigloop.drivers.interface import DriverFailure, LinkDown, reason_of
 from rigloop.drivers.opcua._credentials import Credentials
 from rigloop.drivers.opcua.address import Server
+from rigloop.drivers.reconnection import reset_connection
 
 HANDSHAKE_TIMEOUT = 10.0  # for each step that may cost a PLC an RSA operation
 SESSION_TIMEOUT = 10.0  # how long a killed rigloop keeps its slot
@@ -31,7 +30,6 @@ CHANNEL_LIFETIME = 3600.0
 _PAGE, _MOST_PAGES = 500, 100  # of references, when browsing
 # A fault with one of these in its name means that the session or its channel is of no more use.
 _FATAL = ("Session", "Secur", "Connect", "Communication", "Tcp", "Shutdown", "Halted", "Timeout")
-_RESET_AT_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 # Its log repeats our messages, and at debug level may hold the password.
 logging.getLogger("asyncua").addHandler(logging.NullHandler())
@@ -275,15 +273,11 @@ class Session:
                     await self.read([idle_read])
 
     def abort(self) -> None:
-        """Reset the socket. After a plain close, the system would go on resending a command."""
         self._is_active = False
         protocol = self._client.uaclient.protocol
         if protocol and (transport := protocol.transport):
             protocol.on_connection_lost = None  # it would mark the next socket as lost
-            with suppress(OSError):
-                raw = transport.get_extra_info("socket")
-                raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_AT_CLOSE)
-            transport.abort()
+            reset_connection(transport)
 
     async def _close_session(self) -> None:
         uaclient = self._client.uaclient

@@ -1,7 +1,6 @@
 """A node's value and status to a reading, and a command to a value of the node's type. No I/O."""
 
 import math
-import struct
 from typing import TypeAlias
 
 from asyncua import ua
@@ -9,7 +8,7 @@ from asyncua import ua
 from rigloop.drivers.interface import DriverFailure
 from rigloop.drivers.opcua.settings import OpcUaSignal
 from rigloop.drivers.reading import Quality, Reading
-from rigloop.drivers.scaling import FEWEST_COUNTS, FLOAT32_RANGE
+from rigloop.drivers.scaling import FEWEST_COUNTS, FLOAT32_RANGE, as_held
 from rigloop.drivers.settings import BEAT, ECHO
 
 Type: TypeAlias = ua.VariantType
@@ -81,7 +80,9 @@ class Channel:
         # A control word of 0x847F is negative in an INT. It reads as the rig file gives it.
         self._run_sign = _WORDS.get(point.data_type) if name.endswith(".run") else None
         self._was_taken_for_float = point.data_type == "float32"
-        self._rounded: tuple[float, float] | None = None  # what was last written, and what for
+        self._rounded: tuple[float, float] | None = (
+            None  # the last counts written, and their command
+        )
 
     def reading(self, data: ua.DataValue) -> Reading:
         status = data.StatusCode or ua.StatusCode()
@@ -98,12 +99,12 @@ class Channel:
             return Reading(None, None, Quality.BAD, f"{self.node} holds {_contents(data)}")
         if held_in is not self._type:
             self._type = held_in
-            self._scaling.invalid = tuple(_as_held(n, held_in) for n in self.point.invalid)
+            self._scaling.invalid = tuple(as_held(n, NUMBERS[held_in]) for n in self.point.invalid)
         counts = float(data.Value.Value)
         if self._is_word and not math.isfinite(counts):
             return Reading(None, None, Quality.BAD, f"{self.node} is not a number")
         if self._run_sign and held_in in _WORDS.values():
-            counts = _as_held(counts, self._run_sign)
+            counts = as_held(counts, WHOLE[self._run_sign])
         reading = self._scaling.reading(counts)
         if reading.value is None:
             return reading
@@ -122,7 +123,7 @@ class Channel:
             raise DriverFailure(f"{counts:g} does not fit {self.node}")
         whole = round(counts)
         if self.name.endswith(".run"):
-            whole = int(_as_held(whole, held_in))
+            whole = int(as_held(whole, WHOLE[held_in]))
         is_distorted = abs(whole - counts) > 1e-6 and self._is_coarse(held_in)
         if is_distorted or not least <= whole <= most:
             raise DriverFailure(self.misfit(held_in) or f"{whole} does not fit {self.node}")
@@ -145,18 +146,6 @@ class Channel:
         cure = "Give cycle for a relay" if held_in is Type.Boolean else "Correct raw or scale"
         cure = "Use an INT" if self._is_word else f"{cure}, or use a node of another type"
         return f"{self.node} is {held_in.name}, which does not suit {low:g} to {high:g}. {cure}"
-
-
-def _as_held(counts: float, held_in: Type) -> float:
-    """A manual gives 0xFFFF, and an Int16 holds it as -1. A Float rounds -999.9."""
-    if held_in is Type.Float:
-        return float(struct.unpack("f", struct.pack("f", counts))[0])
-    if held_in in WHOLE and held_in is not Type.Boolean:
-        least, most = WHOLE[held_in]
-        size = most - least + 1
-        if -size / 2 <= counts < size:
-            return (counts - least) % size + least
-    return counts
 
 
 def _contents(data: ua.DataValue) -> str:

@@ -1,15 +1,14 @@
 """What OPC UA adds to the rig file's [plcs] and [signals]."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
 from rigloop.drivers import settings as common
 from rigloop.drivers.opcua.address import Node, Server, parse_node, parse_server
-from rigloop.drivers.scaling import COUNT_RANGES, FEWEST_COUNTS
+from rigloop.drivers.scaling import COUNT_RANGES, DataType
 from rigloop.files.secrets import Login
-from rigloop.files.toml import KeyProblem, Section, folded_key
+from rigloop.files.toml import KeyProblem, Section
 from rigloop.files.value_types import Label, off_when_false, shorthand_for
 
 LOGIN = Login("RIGLOOP_OPCUA_USERNAME", "RIGLOOP_OPCUA_PASSWORD")
@@ -35,7 +34,7 @@ class OpcUaSignal(common.SignalSettings):
     OVERLAP_CURE = "Give each a node of its own."
 
     address: NodeText
-    type: Literal["int16", "uint16", "int32", "uint32", "float32", "bit"] | None = None
+    type: DataType | None = None
     status: Annotated[NodeText | None, common.STATUS_OR_FALSE] = None
     readback: NodeText | None = None
     run: Annotated[OpcUaRun | None, shorthand_for("address")] = None
@@ -45,12 +44,6 @@ class OpcUaSignal(common.SignalSettings):
         return parse_node(self.address)
 
     @property
-    def count_ends(self) -> tuple[float, ...]:
-        """The counts at the ends of the range, if there is one."""
-        ends = map(self.scaling().counts_of, self.range or ())
-        return self.raw or tuple(round(end, 6) for end in ends)
-
-    @property
     def data_type(self) -> str:
         if self.type or self.cycle:
             return self.type or "bit"
@@ -58,10 +51,6 @@ class OpcUaSignal(common.SignalSettings):
         if ends and max(ends) - min(ends) >= _WHOLE_FROM:
             return _type_for(ends)
         return "float32"
-
-    @property
-    def count_range(self) -> tuple[float, float]:
-        return COUNT_RANGES[self.data_type]
 
     def points(self, name: str) -> common.Points:
         points = super().points(name)
@@ -74,13 +63,6 @@ class OpcUaSignal(common.SignalSettings):
         words = self.run.off, self.run.on
         held_in = "bit" if words == (0, 1) else _type_for(words)
         return super().run_point().model_copy(update={"type": held_in})
-
-    def check_use(self, name: str, writer: str | None) -> Iterator[KeyProblem]:
-        yield from super().check_use(name, writer)
-        ends = self.count_ends if "int" in self.data_type and not self.cycle else ()
-        if ends and max(ends) - min(ends) < FEWEST_COUNTS:
-            message = f"is too coarse for {ends[0]:g} to {ends[1]:g}. Give raw or a scale."
-            yield KeyProblem(["signals", name, "type"], message)
 
     @model_validator(mode="after")
     def _type_fits(self) -> Self:
@@ -164,9 +146,9 @@ class OpcUaPlc(common.PlcSettings):
     @classmethod
     def _default_timeout(cls, table: Any) -> Any:
         """A request that gets no reply must leave time for the next beat."""
-        if not isinstance(table, dict) or "timeout" in (keys := _folded(table)):
+        if not isinstance(table, dict) or "timeout" in (keys := common.folded_table(table)):
             return table
-        watchdog = _folded(keys.get("watchdog")).get("timeout")
+        watchdog = common.folded_table(keys.get("watchdog")).get("timeout")
         is_short = isinstance(watchdog, int | float) and 0.1 < watchdog < 3 * _TIMEOUT
         return table | {"timeout": watchdog / 3 if watchdog and is_short else _TIMEOUT}
 
@@ -181,7 +163,3 @@ class OpcUaPlc(common.PlcSettings):
                 "for an M580. For any other PLC, leave it out.",
             )
         return self
-
-
-def _folded(table: Any) -> dict[str, Any]:
-    return {folded_key(k): value for k, value in table.items()} if isinstance(table, dict) else {}

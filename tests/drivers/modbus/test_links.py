@@ -9,10 +9,11 @@ from pymodbus.framer import FramerRTU
 from rigloop.drivers.interface import LinkDown
 from rigloop.drivers.modbus.address import Table
 from rigloop.drivers.modbus.blocks import Block
-from rigloop.drivers.modbus.device import LONGEST_BACKOFF, make_devices
+from rigloop.drivers.modbus.device import make_devices
 from rigloop.drivers.modbus.endpoint import SerialEndpoint, TcpEndpoint
 from rigloop.drivers.modbus.link import Refused
 from rigloop.drivers.modbus.settings import ModbusPlc
+from rigloop.drivers.reconnection import LONGEST_BACKOFF
 from rigloop.runtime.live.connections import close
 from tests.peers import PymodbusPlc, needs_pty, null_modem
 from tests.rigs import free_port
@@ -134,13 +135,13 @@ async def test_backoff_is_capped_and_an_absent_plc_is_found_later():
     async with devices_at(TcpEndpoint("127.0.0.1", port)) as (device,):
         waits = []
         for _ in range(9):
-            device._retry_at = 0
+            device.backoff.retry_at = 0
             with pytest.raises(LinkDown, match="cannot connect"):
                 await device.read(ONE)
-            waits.append(device._backoff)
+            waits.append(device.backoff.wait)
         assert waits == sorted(waits)
         assert waits[0] < waits[-2] == waits[-1] == LONGEST_BACKOFF
-        device._retry_at = 0
+        device.backoff.retry_at = 0
         async with PymodbusPlc().serving(port):
             assert await read_when_back(device) == (0,)
 
