@@ -23,7 +23,7 @@ from rigloop.control.rounding import significant
 from rigloop.files.plants.plant import Plant, as_plant
 from rigloop.rig.schema import Rig
 
-# From this ratio of two outputs' sizes on, their units weigh more in RP than the tuning does.
+# If one output moves this many times as far as another, RP depends more on units than on tuning.
 _UNLIKE_UNITS = 20.0
 
 
@@ -259,7 +259,7 @@ def _controller(plant: Plant, given: Any) -> tuple[TransferMatrix, list[str]]:
     if K is None:
         raise InputError(
             "There is no controller to check. Give the plant file a [controller] table with "
-            "K = [[...]], or name a rig file with --rig."
+            "K = [[...]], or name a rig file with `rig=`."
         )
     return K, []
 

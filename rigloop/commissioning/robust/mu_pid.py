@@ -12,7 +12,7 @@ import numpy as np
 from rigloop._errors import InputError, RigloopError
 from rigloop.commissioning.linear.progress import Progress
 from rigloop.commissioning.linear.stability import is_stable
-from rigloop.commissioning.linear.tuning import LoopTuning, Tuning, pid_matrix
+from rigloop.commissioning.linear.tuning import Tuning, pid_matrix
 from rigloop.commissioning.robust._mu_problem import (
     UNLIMITED_GAIN,
     MuProblem,
@@ -23,6 +23,7 @@ from rigloop.commissioning.robust._mu_problem import (
 )
 from rigloop.commissioning.robust.mu import Structure, upper_bound, upper_bound_slope
 from rigloop.commissioning.tuning.multiloop import tune_loops
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant, as_plant
@@ -31,8 +32,8 @@ _FILTER = 0.1
 _ITERATIONS = 60
 _MOST_REGRIDS = 6
 _MOST_STARTS = 4
-_GAIN_RANGE = math.log(1e4)  # either way from a start
-_UNSTABLE = 50.0  # stands in for log(mu)
+_GAIN_RANGE = math.log(1e4)  # how far the log of a gain may move from its start
+_UNSTABLE = 50.0  # the log(mu) that the search is given for an unstable loop
 
 
 class _OutOfTime(Exception):

@@ -15,7 +15,7 @@ from rigloop.files.plants.plant import Plant, Weights
 
 _GAIN_ERROR = 10.0  # %
 _PHASE_ERROR = 0.15  # rad at the bandwidth
-_USED = 0.5  # of the target, by SIMC's loops at low frequency
+_USED = 0.5  # SIMC's loops reach this share of the allowed sensitivity at low frequency
 _PEAK_ROOM = 1.5
 
 

@@ -3,7 +3,7 @@
 import heapq
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -154,15 +154,18 @@ def _distinct(database: sqlite3.Connection, table: str, column: str) -> list[str
     return names
 
 
+def require_loops(path: Path, loops: Sequence[str], recorded: Collection[str]) -> None:
+    for name in loops:
+        if name not in recorded:
+            raise InputError(f"{path}: no loop {name!r} is recorded. {suggest(name, recorded)}")
+
+
 def read_scans(
     path: Path, *, loops: Sequence[str] = (), start: float | None = None, end: float | None = None
 ) -> Iterator[ScanRow]:
     """The scans from `start` to `end` (Unix seconds), in the order recorded."""
     with open_history(path) as database:
-        known = recorded_loops(database)
-        for name in loops:
-            if name not in known:
-                raise InputError(f"{path}: no loop {name!r} is recorded. {suggest(name, known)}")
+        require_loops(path, loops, recorded_loops(database))
         chosen = f"AND +loop IN ({', '.join('?' * len(loops))})" if loops else ""
         rows = _rows(database, "scans", ScanRow._fields, start, end, chosen, loops)
         yield from map(ScanRow._make, rows)
@@ -179,7 +182,7 @@ def read_signals(
         known = sorted({*watched, *(source[0] for source in sources)})
         for name in signals:
             if name not in known:
-                cure = suggest(name, known) if known else "This history has only loops: use --loop."
+                cure = suggest(name, known) if known else "It has only loops: use `loops=`."
                 raise InputError(f"{path}: no signal {name!r} is recorded. {cure}")
         names = list(signals or watched)
         marks = f"AND +signal IN ({', '.join('?' * len(names))})"

@@ -1,12 +1,13 @@
 """A column of a log, and how cells of text become one."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rigloop._errors import InputError
 from rigloop.files._table import Table
-from rigloop.files.logs._times import is_stamp
+from rigloop.files.logs._times import is_stamp, stamp_seconds
 from rigloop.identification.samples import Floats
 
 BLANK = re.compile(r"|-+|#.*|n/?a|[-+]?nan|null|none|[-+]?inf|bad|err(or)?", re.IGNORECASE)
@@ -28,6 +29,15 @@ class Column:
     unread: tuple[int, ...] = ()  # the lines whose cell is no number
     warnings: tuple[str, ...] = ()
 
+    @property
+    def known(self) -> Floats:
+        """The values without the gaps."""
+        return self.values[np.isfinite(self.values)]
+
+    def warned(self, values: Floats, warning: str) -> "Column":
+        """The column with corrected values, and a warning that says so."""
+        return replace(self, values=values, warnings=(*self.warnings, warning))
+
 
 def column_of(table: Table, name: str, cells: list[str], lines: list[int]) -> Column:
     sample = cells[:: max(1, len(cells) // 20)]
@@ -41,6 +51,14 @@ def column_of(table: Table, name: str, cells: list[str], lines: list[int]) -> Co
         if numbers[at] is None and not BLANK.fullmatch(cells[at]):
             unread.append(lines[at])
     return Column(name, np.array(numbers, float), unread=tuple(unread))
+
+
+def seconds_in(table: Table, clock: Column) -> Floats:
+    """A column of times as numbers, where it holds dates or clock times."""
+    try:
+        return stamp_seconds(clock.stamps) if clock.stamps else clock.values
+    except ValueError as error:
+        raise InputError(f"{table.path}: column {clock.name!r}: {error}") from None
 
 
 def is_value(table: Table, cell: str) -> bool:

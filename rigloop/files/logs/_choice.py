@@ -20,7 +20,7 @@ def picked(columns: list[Column], names: Sequence[str | int]) -> list[Column]:
     words = [w for n in map(str, names) for w in ([n] if n in known else n.split(","))]
     chosen = [pick(columns, word) for word in words]
     for column in chosen:
-        if not np.isfinite(column.values).any():
+        if not column.known.size:
             raise ValueError(f"column {column.name!r} holds no numbers. Choose another.")
     return chosen
 
@@ -45,12 +45,15 @@ def _role(column: Column) -> str:
 
 
 def _rises(column: Column) -> bool:
-    steps = np.diff(column.values[np.isfinite(column.values)])
+    steps = np.diff(column.known)
     return bool(len(steps) > 1 and np.mean(steps >= 0) > 0.98 and np.mean(steps > 0) > 0.05)
 
 
 def signals(columns: list[Column], commanded: bool) -> list[Column]:
-    """Without clocks, counters and setpoints. A pump's setpoint may be the only command logged."""
+    """The columns that are no clock, counter or setpoint.
+
+    A pump's setpoint is kept if no other command is logged.
+    """
     signals = [column for column in columns if _is_signal(column)]
     commanded = commanded or any(_role(column) == "input" for column in signals)
     return [
@@ -61,7 +64,7 @@ def signals(columns: list[Column], commanded: bool) -> list[Column]:
 
 
 def _is_signal(column: Column) -> bool:
-    known = column.values[np.isfinite(column.values)]
+    known = column.known
     counter = len(known) > 2 and bool(np.all(np.diff(known) == 1)) and not _role(column)
     clock = _role(column) == "time" and _rises(column)
     logged = len(known) > 1 or (len(known) == 1 and _role(column) == "input")
@@ -75,21 +78,23 @@ def guess_time(columns: list[Column], dt: float | None) -> Column | None:
     if named:
         return next((column for column in named if not column.stamps), named[0])
     if columns and not _role(columns[0]) and _rises(columns[0]) and len(columns) > 1:
-        steps = np.diff(columns[0].values[np.isfinite(columns[0].values)])
+        steps = np.diff(columns[0].known)
         even = np.std(steps) < 0.5 * np.mean(steps)
         unnamed = re.fullmatch(r"(column |.*\.)?\d+", columns[0].name)
         if unnamed and (even or not dt):
             return columns[0]
     if dt is None:
-        raise ValueError("no column is clearly the time. Give --time, or the sample time as --dt.")
+        raise ValueError(
+            "no column is clearly the time. Give `time=`, or the sample time as `dt=`."
+        )
     return None
 
 
 def _is_stepped(column: Column) -> bool:
-    """A command that is held between steps, unlike even a coarsely rounded reading."""
-    steps = abs(np.diff(column.values[np.isfinite(column.values)]))
+    """Whether it moves seldom and far, as a command does and a rounded reading does not."""
+    steps = abs(np.diff(column.known))
     moves = steps[steps > 0]
-    span = float(np.nanmax(column.values) - np.nanmin(column.values))
+    span = float(np.ptp(column.known))
     seldom = len(moves) < 0.3 * (len(column.values) - 1)  # it may be logged only on change
     return not len(moves) or (seldom and float(np.median(moves)) > 0.1 * span)
 
@@ -97,7 +102,7 @@ def _is_stepped(column: Column) -> bool:
 def guess_signals(
     kind: Kind, free: list[Column], ins: list[Column], outs: list[Column]
 ) -> tuple[list[Column], list[Column]]:
-    moving = [c for c in free if np.nanmax(c.values) > np.nanmin(c.values)]
+    moving = [c for c in free if np.ptp(c.known) > 0]
     recorded = any(column.role for column in free)
     if kind == "relay" and not recorded:
         # A controller calls its command "output", so here the shapes count, not the names.
@@ -127,9 +132,9 @@ def guess_signals(
             outs, rest = rest, []
         drains = kind == "tank" and all(map(_only_falls, outs))
         if not ins and rest and not (outs and drains):
-            raise ValueError("no column is clearly the input. Give --input and --output.")
+            raise ValueError("no column is clearly the input. Give `inputs=` and `outputs=`.")
     for chosen, role in ((outs, "output"), (ins, "input")):
-        option = "--loop" if chosen and chosen[0].role else f"--{role}"
+        option = "`loops=`" if chosen and chosen[0].role else f"`{role}s=`"
         if len(chosen) > 1 and kind != "steps":
             raise ValueError(f"several columns could be the {role}. Choose one with {option}.")
         if not chosen and (kind, role) != ("tank", "input"):
@@ -138,8 +143,8 @@ def guess_signals(
 
 
 def _only_falls(column: Column) -> bool:
-    """But for noise, as a level does in a drain."""
-    values = column.values[np.isfinite(column.values)]
+    """Whether the values never rise by more than noise, like the level of a draining tank."""
+    values = column.known
     return bool((values - np.minimum.accumulate(values)).max() < 0.1 * np.ptp(values))
 
 

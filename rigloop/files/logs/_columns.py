@@ -43,7 +43,9 @@ def read_columns(
         else:
             columns = tagged_columns(table) or _table_columns(by_sample(table))
     if loops:
-        raise InputError(f"{path}: --loop is for rigloop's history. Use --input and --output.")
+        raise InputError(
+            f"{path}: `loops=` is for rigloop's history. Use `inputs=` and `outputs=`."
+        )
     return list(map(_without_fault_codes, columns))
 
 
@@ -55,8 +57,7 @@ def _without_fault_codes(column: Column) -> Column:
         f"{column.name!r:.40} holds {column.values[codes][0]:g}, which is taken as a code for no "
         f"reading. Such cells were skipped: {codes.sum()} in all."
     )
-    values = np.where(codes, np.nan, column.values)
-    return replace(column, values=values, warnings=(*column.warnings, warning))
+    return column.warned(np.where(codes, np.nan, column.values), warning)
 
 
 def _table_columns(table: Table) -> list[Column]:
@@ -176,7 +177,7 @@ def _is_numbered_header(table: Table, at: int) -> bool:
 
 
 def _dates_joined(columns: list[Column]) -> list[Column]:
-    """A column of dates and one of clock times become the same column, twice."""
+    """Where one column has dates and another clock times, each gets the date and the time."""
     stamped = [(k, column.stamps) for k, column in enumerate(columns) if column.stamps]
     if len(stamped) == 2:
         (_, dates), (_, clocks) = sorted(stamped, key=lambda item: ":" in item[1][0])

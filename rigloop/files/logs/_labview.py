@@ -16,7 +16,7 @@ _X = "X_Value"
 
 @dataclass
 class _Segment:
-    """Each of `keys` holds its row, so a channel's entry is in that channel's column."""
+    """`keys` holds each header row by its first cell. A channel's entry is in its own column."""
 
     keys: dict[str, list[str]]
     rows: list[tuple[int, list[str]]] = field(default_factory=list)

@@ -18,7 +18,10 @@ def by_sample(table: Table) -> Table:
 
 
 def _with_corner(table: Table) -> Table:
-    """R gives no name to its row numbers, and a space parts a date from its time."""
+    """Adds a heading where the first column has none.
+
+    R gives none to its row numbers. Where spaces separate the cells, a date and its time are two.
+    """
     if len(table.rows) < 3:
         return table
     header, first, second = table.rows[:3]

@@ -9,8 +9,8 @@ import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.files._table import MAX_COLUMNS, Table
-from rigloop.files.logs._cells import Column, column_of
-from rigloop.files.logs._times import stamp_seconds
+from rigloop.files.logs._cells import Column, column_of, seconds_in
+from rigloop.files.logs._times import far_jump_back
 from rigloop.identification.samples import Floats
 
 MAX_CELLS = 50_000_000  # times by tags
@@ -30,10 +30,7 @@ def spread(
 ) -> list[Column]:
     """The time, named `clock`, and a column for each tag. `damaged` are lines that were lost."""
     times = column_of(table, clock, [r.time for r in readings], [r.line for r in readings])
-    try:
-        seconds = stamp_seconds(times.stamps) if times.stamps else times.values
-    except ValueError as error:
-        raise InputError(f"{table.path}: column {clock!r}: {error}") from None
+    seconds = seconds_in(table, times)
     lost = [*damaged, *(readings[at].line for at in np.flatnonzero(np.isnan(seconds)).tolist())]
     by_tag: dict[str, list[int]] = {}
     repeats: Counter[tuple[str, float]] = Counter()
@@ -67,14 +64,13 @@ def spread(
 
 
 def _check_order(table: Table, readings: list[Reading], seconds: Floats) -> None:
-    """Sorting suits a circular log, but would mix two passes through the same hour."""
+    """Sorting mends a circular log, but would mix two runs whose times overlap."""
     steps = np.diff(seconds)
     if len(steps) < 3 or max(np.mean(steps >= 0), np.mean(steps <= 0)) < 0.9:
         return  # in no order at all
     forward = seconds * (1 if np.mean(steps >= 0) >= 0.9 else -1)
-    at = int(np.diff(forward).argmin()) + 1
-    far = forward[at - 1] - forward[at] > 20 * max(float(np.percentile(abs(steps), 90)), 1e-9)
-    if far and forward[at:].max() > forward[:at].min():
+    at = far_jump_back(forward)
+    if at and forward[at:].max() > forward[:at].min():
         raise InputError(
             f"{table.path}, line {readings[at].line}: the time of {readings[at].tag!r:.40} jumps "
             "back. If the clock changed, export the times in UTC, or split the file there."

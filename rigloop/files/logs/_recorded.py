@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigloop._errors import InputError, suggest
+from rigloop._errors import InputError
 from rigloop.files._table import Table
-from rigloop.files.history.database import read_scans
-from rigloop.files.logs._cells import NO_READING, Column
-from rigloop.files.logs._times import is_stamp, stamp_seconds
+from rigloop.files.history.database import read_scans, require_loops
+from rigloop.files.logs._cells import NO_READING, Column, seconds_in
+from rigloop.files.logs._times import is_stamp
 from rigloop.files.logs.names import recorded_name
 
 _EXPORT_COLUMNS = ("time", "loop", "measurement", "output")
@@ -43,14 +43,10 @@ def exported_columns(table: Table, loops: Sequence[str]) -> tuple[list[Column], 
     header = table.rows[0]
     needed = max(map(header.index, _EXPORT_COLUMNS))
     rows = [dict(zip(header, row, strict=False)) if row[needed:] else {} for row in table.rows[1:]]
-    cells = [row.get("time", "") for row in rows]
-    try:
-        if any(map(is_stamp, cells[:100])):
-            times = stamp_seconds(cells).tolist()
-        else:  # a simulation counts seconds
-            times = np.array([table.number(cell) for cell in cells], float).tolist()
-    except ValueError as error:
-        raise InputError(f"{table.path}: column 'time': {error}") from None
+    cells = [row.get("time", "") for row in rows]  # dates from a rig, or seconds from a simulation
+    stamps = cells if any(map(is_stamp, cells[:100])) else None
+    numbers = np.array([] if stamps else [table.number(cell) for cell in cells], float)
+    times = seconds_in(table, Column("time", numbers, stamps=stamps)).tolist()
     scans = (
         _Scan(
             row["loop"],
@@ -75,9 +71,7 @@ def _by_loop(path: Path, scans: Iterable[_Scan], loops: Sequence[str]) -> list[C
     rows: dict[str, list[_Scan]] = {}
     for scan in scans:
         rows.setdefault(scan.loop, []).append(scan)
-    for name in loops:
-        if name not in rows:
-            raise InputError(f"{path}: no loop {name!r} is recorded. {suggest(name, rows)}")
+    require_loops(path, loops, rows)
     if not rows:
         raise InputError(f"{path}: no scans are recorded. Run the rig first.")
     series = {

@@ -37,7 +37,7 @@ def number_seconds(values: Floats, name: str) -> tuple[Floats, list[str]]:
         ]
     warning = (
         f"The unit of {name!r:.40} is not known, and is taken as seconds. If it is not, "
-        "give --dt, or name the column as in 'time (min)'."
+        "give `dt=`, or name the column as in 'time (min)'."
     )
     return values, [warning] if hinted or _may_be_dates(values) else []
 

@@ -14,7 +14,7 @@ _STAMP = re.compile(
     r"(?:\s*(z|utc|[-+]\d\d(?::?\d\d)?)|\s+([a-z]{1,4}t|me?s?z|msk|wib))?"
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-# Hours ahead of UTC. A name with several meanings has the one that goes with a summer time here.
+# Hours ahead of UTC. Where a name has several meanings, it is the zone that has a summer time.
 _ZONES = {
     "gmt": 0, "ut": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2,
     "met": 1, "mest": 2, "eet": 2, "eest": 3, "msk": 3, "nst": -3.5, "ndt": -2.5, "ast": -4,
@@ -71,7 +71,7 @@ def stamp_seconds(cells: list[str]) -> Floats:
         if first and first[6] is None and not (first[7] or first[8]):
             raise ValueError(
                 f"{first[0]!r} may be hours and minutes, or minutes and seconds. "
-                "Save the times as hh:mm:ss, or give --dt."
+                "Save the times as hh:mm:ss, or give `dt=`."
             )
         return unwrapped(clock, 3600.0 if first and first[6] is None and first[7] else DAY)
     readings = []
@@ -131,6 +131,14 @@ def _midnight(parts: tuple[str, ...], day_first: bool) -> float:
         swap = middle.isdigit() and not day_first
         day = date(year, int(first), month) if swap else date(year, month, int(first))
     return datetime(day.year, day.month, day.day, tzinfo=UTC).timestamp()
+
+
+def far_jump_back(seconds: Floats) -> int | None:
+    """The place of the sample that goes back furthest in time, if by over 20 usual steps."""
+    steps = np.diff(seconds)
+    if len(steps) and steps.min() < -20 * max(float(np.percentile(abs(steps), 90)), 1e-9):
+        return int(steps.argmin()) + 1
+    return None
 
 
 def unwrapped(values: Floats, period: float) -> Floats:

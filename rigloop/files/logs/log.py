@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from rigloop.files.logs._choice import (
 )
 from rigloop.files.logs._columns import read_columns
 from rigloop.files.logs._time_units import number_seconds
-from rigloop.files.logs._times import stamp_seconds
+from rigloop.files.logs._times import far_jump_back, stamp_seconds
 from rigloop.identification.samples import MIN_SAMPLES, Floats
 
 _MOST_LISTED = 30
@@ -29,9 +29,9 @@ _MOST_LISTED = 30
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """`time` is (n,) in seconds; `inputs` and `outputs` have a column a signal, NaN for a gap.
+    """`time` is (n,) in seconds; `inputs` and `outputs` have a column for each signal.
 
-    `setpoints` is like `outputs`, or None if the log has none.
+    NaN marks a gap. `setpoints` is like `outputs`, or None if the log has none.
     """
 
     time: Floats
@@ -67,9 +67,9 @@ def read_log(
     """
     path = Path(path)
     if dt is not None and not 0 < dt < math.inf:
-        raise InputError(f"--dt must be a positive number of seconds, not {dt}.")
+        raise InputError(f"`dt=` must be a positive number of seconds, not {dt}.")
     if dt is not None and time is not None:
-        raise InputError("give --time or --dt, not both.")
+        raise InputError("give `time=` or `dt=`, not both.")
     columns = read_columns(path, loops=loops, sheet=sheet)
     try:
         ins, outs, asked = (picked(columns, names) for names in (inputs, outputs, setpoints))
@@ -78,7 +78,7 @@ def read_log(
         free = signals([column for column in free if column is not clock], bool(ins))
         ins, outs = guess_signals(kind, free, ins, outs)
         if asked and len(asked) != len(outs):
-            raise ValueError(f"give one --setpoint for each output: {len(outs)} in all.")
+            raise ValueError(f"`setpoints=` must name one column for each output: {len(outs)}.")
         targets = asked or guess_setpoints([c for c in columns if c not in ins + outs], outs)
         if len({*ins, *outs, clock}) <= len(ins + outs):
             raise ValueError("one column is chosen twice. Give each its own.")
@@ -93,7 +93,7 @@ def read_log(
     inside = (seconds >= first) & (seconds <= last)
     if inside.sum() < MIN_SAMPLES and (start, end) != (None, None):
         raise InputError(
-            f"{path}: only {inside.sum()} rows lie between --start and --end. "
+            f"{path}: only {inside.sum()} rows lie between `start=` and `end=`. "
             f"The log runs from {np.nanmin(seconds):g} to {np.nanmax(seconds):g} s."
         )
     outs = [_without_overflow(column) for column in outs]
@@ -111,6 +111,13 @@ def read_log(
     )
 
 
+def output_at(log: Log, time: Floats) -> Floats:
+    """The log's first output at other times. It is NaN outside the log."""
+    if np.array_equal(log.time, time, equal_nan=True):
+        return log.outputs[:, 0]
+    return np.asarray(np.interp(time, log.time, log.outputs[:, 0], np.nan, np.nan))
+
+
 def _warnings(columns: list[Column], seconds: Floats) -> Iterator[str]:
     for unread in dict.fromkeys(column.unread for column in columns if column.unread):
         names = ", ".join(repr(column.name) for column in columns if column.unread == unread)
@@ -123,7 +130,7 @@ def _warnings(columns: list[Column], seconds: Floats) -> Iterator[str]:
         at = int(steps.argmax())
         yield (
             f"The log has no rows from {times[at]:.10g} to {times[at + 1]:.10g} s, and the last "
-            "command is taken to hold. If these are two runs, choose one with --start or --end."
+            "command is taken to hold. If these are two runs, choose one with `start=` or `end=`."
         )
 
 
@@ -133,8 +140,7 @@ def _without_overflow(reading: Column) -> Column:
     Unlike a timer (`unwrapped`), a measurement moves both ways and may truly jump. So it is changed
     only if it crosses one end of its type, and is smooth once that is undone.
     """
-    known = np.isfinite(reading.values)
-    counts = reading.values[known]
+    counts = reading.known
     if len(counts) < 2 or (counts % 1).any():
         return reading
     for bits in (16, 32):
@@ -152,12 +158,12 @@ def _without_overflow(reading: Column) -> Column:
             else:
                 whole = min(choices, key=lambda choice: abs(choice).max())
             values = reading.values.copy()
-            values[known] = whole
+            values[np.isfinite(values)] = whole
             warning = (
                 f"{reading.name!r:.40} wraps around as a {bits}-bit integer does, so it is read "
                 f"as running from {whole.min():.0f} to {whole.max():.0f}."
             )
-            return replace(reading, values=values, warnings=(*reading.warnings, warning))
+            return reading.warned(values, warning)
     return reading
 
 
@@ -174,18 +180,18 @@ def _held(command: Floats, seconds: Floats) -> Floats:
 
 def _seconds(clock: Column | None) -> tuple[Floats, list[str]]:
     """The times, and a warning if their unit is uncertain."""
-    if clock is None or not (clock.stamps or np.isfinite(clock.values).any()):
-        raise ValueError("the time column holds no times. Choose another, or give --dt.")
+    if clock is None or not (clock.stamps or clock.known.size):
+        raise ValueError("the time column holds no times. Choose another, or give `dt=`.")
     if clock.stamps:
         seconds, warnings = stamp_seconds(clock.stamps), list[str]()
     else:
         seconds, warnings = number_seconds(clock.values, clock.name)
     known = seconds[np.isfinite(seconds)]
-    steps = np.diff(known) * (1 if known[-1] >= known[0] else -1)  # some list the newest first
-    if len(steps) and steps.min() < -20 * max(float(np.percentile(abs(steps), 90)), 1e-9):
-        at = int(steps.argmin())
+    forward = known if known[-1] >= known[0] else -known  # some list the newest first
+    if at := far_jump_back(forward):
+        jump = forward[at - 1] - forward[at]
         raise ValueError(
-            f"the time in {clock.name!r} jumps back by {-steps[at]:g} s after sample {at + 1}. "
-            "If the logger restarted or the clock changed, split the file there, or give --dt."
+            f"the time in {clock.name!r} jumps back by {jump:g} s after sample {at}. "
+            "If the logger restarted or the clock changed, split the file there, or give `dt=`."
         )
     return seconds - known.min() if clock.stamps or known.min() > 1e9 else seconds, warnings

@@ -9,7 +9,7 @@ _FEWEST_SAMPLES, _SAMPLES = 2, 10
 
 
 class FirstFloats:
-    """`open` holds the samples of each signal that is still new, or under suspicion."""
+    """`open` holds the samples of each signal that has too few yet, or whose alarm stands."""
 
     def __init__(self, engine: Engine, exchange: Exchange) -> None:
         self._plc, self._points = engine.rig.plcs[exchange.health.name], exchange.points

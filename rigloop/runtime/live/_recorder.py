@@ -144,7 +144,7 @@ class Recorder:
         try:
             version = database.execute("PRAGMA user_version").fetchone()[0]
             if version > HISTORY_VERSION:
-                raise sqlite3.DataError("it is from a newer rigloop; use another --data-dir")
+                raise sqlite3.DataError("it is from a newer rigloop; use another `data_dir=`")
             database.execute("PRAGMA journal_mode = WAL")
             database.execute("PRAGMA synchronous = FULL")  # the history must survive a power cut
             database.execute("PRAGMA journal_size_limit = 4000000")

@@ -1,7 +1,8 @@
 """Which rows of the history are too old.
 
 The PC's date may be wrong, so age is not counted from today. It is the time that has been recorded
-since the row, in which a gap counts for little. A jump of the date then deletes nothing.
+since the row, where a gap in the record counts as `_LONGEST_GAP` at most. So a jump of the date
+deletes nothing.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Reads watched signals so that one which gets no reply costs the others, and the loops, little."""
+"""Reads watched signals, so that one that gets no reply hardly delays the others or the loops."""
 
 from collections.abc import Callable
 

@@ -33,7 +33,7 @@ def shared_folder() -> Path:
 
 @contextmanager
 def renewed(renew: Callable[[], object]) -> Iterator[None]:
-    """Call `renew` from a thread until the block ends, since the system clears that folder."""
+    """Call `renew` from a thread until the block ends: the system deletes old temporary files."""
     done = threading.Event()
 
     def work() -> None:
@@ -53,7 +53,8 @@ def renewed(renew: Callable[[], object]) -> Iterator[None]:
 class Claim:
     """Holds `things` (key: name for messages) and `data_dir`, or raises RigloopError on entry.
 
-    `clash` says who has taken one of them since, while the claim was cleared away.
+    If the system deletes the claim's files, another program may take one of those things before
+    the files are written again. `clash` then says which program.
     """
 
     def __init__(self, things: Mapping[str, str], owner: str, data_dir: Path | None = None) -> None:
@@ -102,7 +103,7 @@ class Claim:
     def _renew(self) -> None:
         try:
             for path in self._held:
-                os.utime(path)  # a cleaner takes old files only
+                os.utime(path)  # the system deletes only files that look old
         except FileNotFoundError:
             self._post()
         if self.clash:
@@ -116,12 +117,12 @@ class Claim:
 
 @contextmanager
 def _data_dir_lock(folder: Path) -> Iterator[None]:
-    """No cleaner comes here, so a second run of one rig is refused at any moment."""
+    """The system never deletes this lock, so a second run of one rig is always refused."""
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(closing(_lock(folder / "run.lock")))
-        except (OSError, sqlite3.Error) as error:  # a folder that cannot be written is an alarm
+        except (OSError, sqlite3.Error) as error:  # the history's alarm reports other errors
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
                 raise RigloopError(
                     f"the data directory {folder} is in use by another rigloop. Stop it first."

@@ -86,7 +86,7 @@ class Probe:
             await asyncio.sleep(_INTERVAL if number else 0)
 
     async def refresh(self) -> list[Probed]:
-        """One more round, in which a lost link gets another try and leaves no old value."""
+        """Read everything once more. A lost link is tried again, and no old value is kept."""
         self._failures.clear()
         for plc in self._batches:
             self._readings[plc].clear()
@@ -106,7 +106,7 @@ class Probe:
     def _rows(self) -> list[Probed]:
         order = list(self._rig.plcs)
         keys = sorted(self._points, key=lambda key: order.index(key[0]))
-        # A status word shows in its signal's quality.
+        # A status word gets no row, since it decides its signal's quality.
         return [self._row(plc, name) for plc, name in keys if not name.endswith(".status")]
 
     def _row(self, plc: str, name: str) -> Probed:
@@ -184,7 +184,7 @@ class Probe:
             return [warning]
         if not is_written:
             return list(suspect_input(point, samples, self._readings[plc][name]))
-        # An idle pump and an empty tank hold the same counts, and that is no sign of anything.
+        # An idle pump and an empty tank may hold the same counts, so a safe output is not compared.
         held = self._readings[plc][name].value
         inputs = {
             other: self._samples.get((plc, other), ())

@@ -11,13 +11,14 @@ import psutil
 import pytest
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.commissioning.linear.tuning import LoopTuning, Tuning
+from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files.tuned_rig import write_tuned_rig
 from rigloop.commissioning.robust import _hinf
 from rigloop.commissioning.robust.analysis import robustness
 from rigloop.commissioning.robust.dk import tune_dk
 from rigloop.commissioning.robust.mu_pid import tune_mu_pid
 from rigloop.commissioning.tuning.multiloop import tune_loops
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.files.plants.plant_file import Plant, Weights, read_plant
 from rigloop.sim.simulation import simulate
 from rigloop.workers import WorkerPool

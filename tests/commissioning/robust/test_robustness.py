@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from rigloop._errors import InputError
-from rigloop.commissioning.linear.tuning import LoopTuning, Tuning
+from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.methods import tune
 from rigloop.commissioning.robust._weights import uncertainty_weight
 from rigloop.commissioning.robust.analysis import robust_performance, robustness
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.pid import PID
 from rigloop.files.plants.plant_file import Plant, Weights, parse_plant, read_plant
 from tests.conftest import CONFIGS
@@ -149,7 +150,9 @@ def test_the_engineers_weight_covers_every_gain_and_delay_within_it(percent):
 def test_a_rig_gives_its_decoupled_loops_in_the_plants_time_unit_with_the_scan_delay():
     result = robustness(WOOD_BERRY, make_rig({"sim": None}, WOOD_BERRY_RIG))
     s = 0.3j
-    laws = np.array([0.607 * (1 + 60 / (690 * s)), -0.155 * (1 + 60 / (800 * s))])
+    laws = np.array(
+        [0.607 * (1 + 60 / (690 * s) + 2.5 / 690), -0.155 * (1 + 60 / (800 * s) + 2.5 / 800)]
+    )
     expected = np.array([[1, 1.4766], [0.3402, 1]]) * laws * np.exp(-s * 2.5 / 60)
     assert result.controller(s) == pytest.approx(expected)
     assert result.stable

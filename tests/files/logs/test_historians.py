@@ -235,7 +235,7 @@ def test_labview(read, columns, options):
 
 
 def test_labview_values_written_one_at_a_time_have_no_true_pace(read):
-    with pytest.raises(InputError, match="--dt"):
+    with pytest.raises(InputError, match="`dt=`"):
         read(labview("No", samples=1))
     assert_whole(read(labview("No", samples=1), dt=2))
 
@@ -245,7 +245,7 @@ def test_setpoints_go_with_the_outputs_that_they_are_named_after(read):
     rows.insert(0, "time,valve,TIC1.PV,FIC2.PV,FIC2.SP,TIC1.SP")
     assert read(rows).setpoints[0].tolist() == [2, 1]
     assert read(rows, setpoints=[5, 6]).setpoints[0].tolist() == [1, 2]
-    with pytest.raises(InputError, match="one --setpoint for each output"):
+    with pytest.raises(InputError, match="`setpoints=` must name one column for each output"):
         read(rows, setpoints=[5])
 
 

@@ -188,7 +188,7 @@ def test_history_and_its_export(tmp_path, cli):
         ("", {}, "is empty"),
         ("a,b\nc,d\n", {}, "no rows of numbers"),
         (text("time,level 1,level 2\n"), {}, "could be the output.*3 'level 2'"),
-        (text("x,pump,level\n", times=Y), {}, "--dt"),
+        (text("x,pump,level\n", times=Y), {}, "`dt=`"),
         (text(), {"outputs": ["levle"]}, "Did you mean 'level'"),
         (text(), {"inputs": [3], "outputs": [3]}, "twice"),
         (text(), {"start": 500}, "from 0 to 78 s"),
