@@ -34,7 +34,7 @@ class ScanPlan:
     plcs: dict[str, PlcShare] = field(default_factory=dict)
     watched: list[str] = field(default_factory=list)  # signals to record and alarm on their own
     has_user_law: bool = False
-    is_guest: bool = False  # it only watches, on a PLC that other scans use
+    shares_plc: bool = False  # it only watches, on a PLC that other scans use
 
 
 def plan_scans(rig: Rig) -> list[ScanPlan]:
@@ -63,7 +63,7 @@ def plan_scans(rig: Rig) -> list[ScanPlan]:
     scans += _assign_beats(rig, scans, needed_plcs(rig))
     scans += _plan_keep_alives(rig, scans, watches)
     for watch in watches:
-        watch.is_guest = any(watch.plcs.keys() & scan.plcs.keys() for scan in scans)
+        watch.shares_plc = any(watch.plcs.keys() & scan.plcs.keys() for scan in scans)
     return scans + watches
 
 

@@ -1,6 +1,5 @@
 """Cases that once broke a promise, each on its own."""
 
-import random
 import sys
 import time
 from itertools import pairwise
@@ -12,41 +11,7 @@ from rigloop.drivers.modbus.address import Table
 from rigloop.rig.sim import SimEvent
 from rigloop.runtime.engine import clock
 from tests.conftest import CONFIGS
-from tests.promises.rigs import draw_rig
-from tests.promises.world import World
 from tests.rigs import QUIET, TANK, Bench, with_fault
-
-OPTIONS = "rate_limit", "output_limits", "setpoint_ramp", "filter_time", "interlocks"
-WATCHDOG = {"beat": "%MW130", "echo": "%MW112", "timeout": 3.0}
-
-
-@pytest.fixture
-def started(tmp_path, monkeypatch):
-    """Starts a plain loop in manual. The world then keeps `writes`, `events` and `modes`."""
-
-    def start(shape="pid", *, watchdog=True, running=None, faults=(), **changes):
-        dice = random.Random(0)
-        table, rates = draw_rig(shape, dice)
-        table["plcs"]["main"]["watchdog"] = watchdog and WATCHDOG
-        table["signals"]["a_out"]["readback"] = "%MW108"
-        table["signals"].pop("switch", None)
-        loop = {key: value for key, value in table["loops"]["a"].items() if key not in OPTIONS}
-        usual = {"period": 1.0, "mode": "manual", "safe_output": 0.0, "grace": 3.0}
-        table["loops"]["a"] = loop | usual | {"after_fault": "resume"} | changes
-        if "far" in table["plcs"]:
-            table["plcs"]["far"]["timeout"] = 5.0
-        world = World(table, rates, dice, tmp_path / "state.json", monkeypatch)
-        world.faults |= dict.fromkeys(faults, 0.0)
-        if running:
-            world.main.start_running("a_out", running)
-        world.writes, world.events, world.modes = [], [], []
-        world.on_write = lambda _, __, value: world.writes.append(value)
-        world.on_event = world.events.append
-        world.on_sample = lambda sample: world.modes.append(sample.mode)
-        world.start()
-        return world
-
-    return start
 
 
 async def during(world, kind, seconds, target="main"):

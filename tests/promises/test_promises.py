@@ -117,12 +117,14 @@ class Story:
 
     async def experiment(self):
         ledger = self.dice.choice(list(self.oracles.loops.values()))
-        loop, resume = self.world.engine.loops[ledger.name], self.dice.random() < 0.5
-        loop.start_experiment(lambda value, _: 70.0 if value < 50 else 30.0, resume=resume)
-        if loop.mode == "experiment":
-            self.note("experiment:", ledger.name, resume)
-            ledger.experiment, ledger.auto = True, ledger.auto and resume
-            ledger.since["commanded"] = self.world.time
+        try:
+            lease = self.world.engine.commands.lease([ledger.name], purpose="test", source="test")
+        except CommandRefused:
+            return
+        lease.drive(ledger.name, lambda value, _: 70.0 if value < 50 else 30.0)
+        self.note("experiment:", ledger.name)
+        ledger.experiment = True
+        ledger.since["commanded"] = self.world.time
 
     async def sleep(self):
         where = self.dice.choice(["between scans", "in a read", "before a write"])

@@ -1,11 +1,12 @@
 """Connects loops to the control laws: one loop alone, decoupled PIDs, or a state-space law."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from rigloop.control.limits import UNLIMITED, Limits
 from rigloop.control.response import IdealLoop, Response
+from rigloop.controllers.abilities import AsksForResponse, GivesWarnings, TunesItself
 from rigloop.controllers.kind import (
     ControlLaw,
     ControllerSettings,
@@ -16,8 +17,7 @@ from rigloop.controllers.kind import (
 )
 from rigloop.files.value_types import Matrix
 from rigloop.rig.loops import GroupSettings, StateSpaceSettings
-from rigloop.runtime.engine._loop import Loop
-from rigloop.runtime.engine._safeguards import READBACK_TOLERANCE
+from rigloop.runtime.engine._loop import Loop, Trial
 from rigloop.runtime.engine.modes import (
     AUTO,
     CONTINUE,
@@ -28,6 +28,7 @@ from rigloop.runtime.engine.modes import (
     RESTART,
     RESUME,
     TRIPPED,
+    Order,
 )
 
 _LIMIT_TRIPS = frozenset({"trip_high", "trip_low"})
@@ -37,6 +38,7 @@ _MOST_CAUGHT_UP = 100  # after missed scans, the asked response is advanced by a
 class Law:
     """Sets the output of each of its loops that is `in_control`, within that loop's `bounds`.
 
+    If the bounds cut an output, the law tracks what is left, so that it does not wind up.
     Where a loop's `handover` is RESTART, the law takes over from its present output.
     """
 
@@ -54,47 +56,28 @@ class Law:
         """Take back a `snapshot`."""
 
 
-def _bounds(loop: Loop, dt: float) -> tuple[float, float]:
-    """The outputs that would really take effect this scan."""
-    limits, output = loop.limits, loop.output
-    low, high = limits.move(output, -math.inf, dt), limits.move(output, math.inf, dt)
-    if (inner := loop.secondary) and inner.measurement is not None:
-        if not inner.limits.low < inner.output < inner.limits.high:
-            # A saturated secondary cannot follow a setpoint that moves further away.
-            away = inner.measurement - output
-            low, high = (low, output) if away < 0 else (output, high) if away else (low, high)
-    elif loop.guards.readback_disagrees and loop.actuator:
-        # The output may always move toward safe_output, because the readback may be wrong.
-        applied, safe = loop.actuator.applied, loop.settings.safe_output
-        margin = READBACK_TOLERANCE * (limits.high - limits.low)
-        if applied is not None and safe <= applied < output:
-            high = min(high, max(applied + margin, low))
-        elif applied is not None and output < applied <= safe:
-            low = max(low, min(applied - margin, high))
-    return limits.clip(low), limits.clip(high)
-
-
 class _Controller:
-    """A loop's control law, rebuilt without a bump whenever the loop's tuning changes."""
+    """A loop's control law, rebuilt without a bump whenever its settings change."""
 
-    def __init__(self, loop: Loop, limits: Limits) -> None:
+    def __init__(self, loop: Loop) -> None:
         self._loop = loop
-        self._limits = limits
         self._tuning: ControllerSettings | None = None
+        self._limits = UNLIMITED
         self._last: LawInput | None = None  # the last scan, with the output that it gave
         self._law: ControlLaw
 
-    def step(self, output: float, dt: float) -> float:
-        """The next output. At a restart it is `output` itself."""
-        loop = self._loop
-        assert loop.tuning is not None
-        assert loop.measurement is not None
-        if loop.tuning is not self._tuning:
-            self._tuning = loop.tuning
-            self._law = loop.tuning.make_law(loop.settings.period, self._limits)
+    def use(self, tuning: ControllerSettings | None, limits: Limits) -> None:
+        if tuning and (tuning is not self._tuning or limits != self._limits):
+            self._tuning, self._limits = tuning, limits
+            self._law = tuning.make_law(self._loop.settings.period, limits)
             if self._last:  # start from the last scan, so that the law acts in this one
                 self._law.reset(self._last)
-        scan = LawInput(loop.setpoint.working, loop.measurement, dt, output, loop.signals)
+
+    def step(self, setpoint: float, output: float, dt: float) -> float:
+        """The next output. At a restart it is `output` itself."""
+        loop = self._loop
+        assert loop.measurement is not None
+        scan = LawInput(setpoint, loop.measurement, dt, output, loop.signals)
         if loop.handover is RESTART:
             scan.output = self._limits.clip(output)
             self._law.reset(scan)
@@ -116,8 +99,10 @@ class SingleLaw(Law):
     def __init__(self, loop: Loop) -> None:
         super().__init__([loop])
         self.loop = loop
-        self._controller = _Controller(loop, loop.limits)
+        self._controller = _Controller(loop)
         self._tuning: ControllerSettings | None = None
+        self._trial_controller = _Controller(loop)
+        self._trial: Trial | None = None  # the one that `_trial_controller` runs
         self._tuner: SelfTuner | None = None
         self._ideal: IdealLoop | None = None
         self._asked: Response | None = None
@@ -131,21 +116,48 @@ class SingleLaw(Law):
         if loop.tuning is not self._tuning:
             self._follow_tuning()
         if loop.source is LAW:
-            if loop.setpoint.target != self._judged_setpoint and loop.tuning:
-                self._judged_setpoint = loop.setpoint.target
-                loop.setup_alarm.set(loop.tuning.setpoint_warning(loop.setpoint.target))
-            output = self._controller.step(loop.output, dt)
-            if loop.secondary or loop.guards.readback_disagrees:
-                low, high = _bounds(loop, dt)
-                if not low <= output <= high:
-                    output = min(max(output, low), high)
-                    self._controller.track(output)
-            if self._ideal:
-                self._update_reference(self._ideal, dt)
-            loop.output, loop.handover = output, CONTINUE
+            loop.output = self._try(loop.trial, dt) if loop.trial else self._regulate(dt)
+            loop.handover = CONTINUE
         if self._tuner:
             self._self_tune(self._tuner, dt)
         self._last_output = loop.output
+        if not loop.trial:
+            self._trial = None
+
+    def _regulate(self, dt: float) -> float:
+        loop = self.loop
+        if loop.setpoint.target != self._judged_setpoint:
+            self._judged_setpoint = target = loop.setpoint.target
+            if isinstance(loop.tuning, GivesWarnings):
+                loop.setup_alarm.set(loop.tuning.setpoint_warning(target))
+        output = self._controller.step(loop.setpoint.working, loop.output, dt)
+        if loop.destination.is_limited:  # the law keeps to the loop's own limits by itself
+            output = self._bound(self._controller, output, 0.0, dt)
+        if self._ideal:
+            self._update_reference(self._ideal, dt)
+        return output
+
+    def _try(self, trial: Trial, dt: float) -> float:
+        """The law does not know of the load, so it works between limits that are shifted by it."""
+        loop, limits, load = self.loop, self.loop.limits, trial.load
+        present = loop.output - (self._trial.load if self._trial else 0.0)
+        if trial is not self._trial:
+            shifted = replace(limits, low=limits.low - load, high=limits.high - load)
+            self._trial_controller.use(trial.tuning, shifted)
+            loop.reference = None
+            if not self._trial or trial.start is not None:
+                loop.handover = RESTART
+                present = present if trial.start is None else trial.start
+            self._trial = trial
+        wanted = self._trial_controller.step(trial.setpoint, present, dt)
+        return self._bound(self._trial_controller, wanted, load, dt)
+
+    def _bound(self, controller: _Controller, wanted: float, load: float, dt: float) -> float:
+        low, high = self.loop.bounds(dt)
+        output = min(max(wanted + load, low), high)
+        if output != wanted + load:
+            controller.track(output - load)
+        return output
 
     def snapshot(self) -> dict[str, Any]:
         self._follow_tuning()
@@ -160,11 +172,14 @@ class SingleLaw(Law):
         loop, fixed = self.loop, self.loop.settings
         if (tuning := loop.tuning) is None or tuning is self._tuning:
             return
+        if tuning.is_tuned:
+            self._controller.use(tuning, loop.limits)
         span = loop.guards.sensor_range
         setup = LoopSetup(fixed.period, fixed.filter_time, fixed.grace, span, loop.limits)
         self._tuning, loop.estimates, self._judged_setpoint = tuning, None, None
-        self._tuner = tuning.make_self_tuner(setup, self._tuner)
-        if (asked := tuning.response) and asked != self._asked:
+        if isinstance(tuning, TunesItself):
+            self._tuner = tuning.make_self_tuner(setup, self._tuner)
+        if isinstance(tuning, AsksForResponse) and (asked := tuning.response) != self._asked:
             self._asked, self._ideal_is_new = asked, True
             self._ideal = IdealLoop(asked, fixed.period)
 
@@ -180,30 +195,29 @@ class SingleLaw(Law):
 
     def _self_tune(self, tuner: SelfTuner, dt: float) -> None:
         loop = self.loop
-        mode, guards, limits, inner = loop.mode, loop.guards, loop.limits, loop.secondary
-        applied = inner.measurement if inner else None
-        if loop.actuator and not loop.actuator.problem:
-            applied = loop.actuator.applied
+        mode, guards, limits, destination = loop.mode, loop.guards, loop.limits, loop.destination
+        in_control = loop.in_control and not loop.trial
         # A hold is too short to count as an open-loop test.
-        closed = loop.in_control or (mode is HOLD and loop.wanted_mode is AUTO)
+        closed = in_control or (mode is HOLD and loop.order is Order.AUTO)
         scan = Observation(
             dt,
             loop.measurement,
-            applied,
+            None if destination.problem else destination.applied,
             setpoint=loop.setpoint.working if closed else None,
-            usable=not (mode in (FAULT, TRIPPED) or guards.readback_disagrees or guards.test),
-            in_control=loop.in_control and not guards.readback_disagrees,
+            usable=not (mode in (FAULT, TRIPPED) or destination.disagrees or guards.test),
+            in_control=in_control and not destination.disagrees,
             limited=not limits.low < loop.output < limits.high
             or abs(loop.output - self._last_output) >= 0.999 * limits.rate * dt
-            or (inner is not None and not inner.limits.low < inner.output < inner.limits.high),
+            or (destination.is_limited and not destination.disagrees),
             limit_tripped=mode is TRIPPED and not _LIMIT_TRIPS.isdisjoint(guards.trips.latched()),
             # A new model would silence a model alarm, such as a leak, that a person must look at.
-            may_retune=mode in (AUTO, MANUAL) and not guards.model_alarm_active,
+            may_retune=mode in (AUTO, MANUAL) and not (guards.model_alarm_active or loop.lease),
         )
         if event := tuner.update(scan):
             self._tuning = tuner.settings
             if tuner.settings is not loop.tuning:
                 loop.retune(tuner.settings)
+                self._controller.use(tuner.settings, limits)
             loop.journal.event("tuning", loop.name, event, "self-tuning")
         loop.estimates = tuner.estimates
 
@@ -214,26 +228,31 @@ def bounds_of(loops: Sequence[Loop], dt: float) -> tuple[list[float], list[float
     for loop in loops:
         low = high = loop.limits.clip(loop.output) if loop.in_control else loop.output
         if loop.in_control and loop.handover is not RESTART:
-            low, high = _bounds(loop, dt)
+            low, high = loop.bounds(dt)
         lows.append(low)
         highs.append(high)
     return lows, highs
 
 
 class DecoupledLaw(Law):
+    """Each loop's own controller gives a demand, and a matrix turns the demands into outputs."""
+
     def __init__(self, loops: Sequence[Loop], matrix: Matrix) -> None:
         from rigloop.control.decoupler import Decoupler
 
         super().__init__(loops)
         self._decoupler = Decoupler(matrix)
-        self._controllers = [_Controller(loop, UNLIMITED) for loop in loops]
+        self._controllers = [_Controller(loop) for loop in loops]
 
     def control(self, dt: float) -> None:
         lows, highs = bounds_of(self.loops, dt)
         present = self._decoupler.demands_for([loop.output for loop in self.loops])
         members = list(zip(self.loops, self._controllers, strict=True))
+        for loop, controller in members:
+            if loop.in_control:
+                controller.use(loop.tuning, UNLIMITED)
         demands = [
-            controller.step(demand, dt) if loop.in_control else demand
+            controller.step(loop.setpoint.working, demand, dt) if loop.in_control else demand
             for (loop, controller), demand in zip(members, present, strict=True)
         ]
         outputs = self._decoupler.outputs_for(demands, lows, highs)
@@ -241,12 +260,14 @@ class DecoupledLaw(Law):
         for (loop, controller), output, demand in zip(members, outputs, met, strict=True):
             if loop.in_control:
                 if loop.handover is RESTART:
-                    controller.step(demand, dt)
+                    controller.step(loop.setpoint.working, demand, dt)
                 controller.track(demand)
                 loop.output, loop.handover = output, CONTINUE
 
 
 class StateSpaceLaw(Law):
+    """One linear system, from all the loops' errors to all their outputs."""
+
     def __init__(self, loops: Sequence[Loop], system: StateSpaceSettings) -> None:
         from rigloop.control.state_space import StateSpaceController
 

@@ -5,18 +5,15 @@ from dataclasses import replace
 from functools import partial
 
 from rigloop.control.tank.stiction import StictionWatch
+from rigloop.controllers.abilities import response_time_of, tank_model_of
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.drivers.reading import Quality, Reading
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine._trips import Trips
-from rigloop.runtime.engine.alarms import AlarmBoard, LimitAlarm, OnDelay
-from rigloop.runtime.engine.exchange import Actuator
+from rigloop.runtime.engine.alarms import AlarmBoard, LimitAlarm
 from rigloop.runtime.monitor.plausibility import FROZEN, Plausibility, SensorTest, UpperWatch
 from rigloop.runtime.monitor.setup import Setup
 
-# A readback this far from the command, as a share of the output's range, disagrees with it.
-READBACK_TOLERANCE = 0.05
-_READBACK_SCANS = 3
 _TEST_NOTE = "the measurement has not followed the output, which is moved to test the sensor"
 _STICKING = (
     "the valve sticks: the flow moves only in jumps of about {:.2g} {}. Service the valve or its "
@@ -33,14 +30,11 @@ class Safeguards:
         self.sensor_range = low, high = signal.bounds
         self._span = high - low
         self._limits = rig.output_limits(name)
-        self._readback_tolerance = READBACK_TOLERANCE * (self._limits.high - self._limits.low)
         self._inputs = settings.inputs
         self.trips = Trips(name, settings, self._span, board)
-        self._implausible = self.trips.named("implausible").alarm
+        self._standing, self._name = board.standing, name
         self._fault_alarm = board.add("fault", "high", name)
         self._model_alarm = board.add("model", "medium", name)
-        self._readback_alarm = board.add("readback", "medium", name)
-        self._readback_delay = OnDelay(_READBACK_SCANS * settings.period)
         self._limit_alarms = [
             LimitAlarm(
                 board.add(key, section.priority, name),
@@ -54,8 +48,8 @@ class Safeguards:
         ]
         self._test_alarm = board.add("sensor_test", "low", name)
         self._note_test = partial(board.journal.event, "system", name, _TEST_NOTE)
-        self.test: SensorTest | None = None  # while there is one, it has the output
-        self.before_test = settings.safe_output  # the output when the latest one began
+        self.test: SensorTest | None = None  # a sensor test that has the output
+        self.before_test = settings.safe_output  # the output when the latest sensor test began
         self._setup = Setup(
             low=low,
             high=high,
@@ -68,11 +62,12 @@ class Safeguards:
             acts=settings.plausibility == "trip",
         )
         self._monitor: Plausibility | None = None
-        self._stiction: StictionWatch | None = None  # with a tank model
+        self._stiction: StictionWatch | None = None  # only with a tank model
         self._sticking_alarm = board.add("sticking", "low", name)
         self._unit = rig.output_unit(name)
         driven = rig.signals.get(settings.output)
-        self._cycle = (driven and driven.cycle) or 0.0  # a relay's output takes this long to count
+        # The plant feels a change of a relay's output only over a whole cycle.
+        self._cycle = (driven and driven.cycle) or 0.0
         self.upper = settings.law_signals.get("upper") if settings.plausibility != "off" else None
         self._upper_watch = UpperWatch(*rig.signals[self.upper].bounds) if self.upper else None
         self._upper_fault: str | None = None
@@ -81,7 +76,12 @@ class Safeguards:
 
     @property
     def readback_disagrees(self) -> bool:
-        return self._readback_alarm.active
+        alarm = self._standing.get(f"loops.{self._name}.readback")
+        return bool(alarm and alarm.active)
+
+    @property
+    def fault_text(self) -> str:
+        return self._fault_alarm.message
 
     @property
     def model_alarm_active(self) -> bool:
@@ -91,10 +91,9 @@ class Safeguards:
         settings, setup = self._settings, self._setup
         if settings.plausibility == "off":
             return
-        self._model = model = controller.model if controller else None
+        self._model = model = tank_model_of(controller)
         unit_gain = (self._limits.high - self._limits.low) / self._span
-        tuning = controller or ControllerSettings(kind="group")
-        response_time = tuning.response_time(settings.period, unit_gain)
+        response_time = response_time_of(controller, settings.period, unit_gain)
         if not model:
             response_time += self._cycle
         if self._monitor and bool(self._stiction) == bool(model):
@@ -108,17 +107,18 @@ class Safeguards:
         self._monitor = Plausibility(setup, model, response_time)
         self._stiction = StictionWatch(model, response_time) if model else None
 
-    def fault(self, readings: Mapping[str, Reading], actuator: Actuator | None) -> str | None:
-        """Why the loop cannot go on, if it cannot."""
+    def fault(self, readings: Mapping[str, Reading]) -> str | None:
+        """Why the loop's readings cannot be used, if they cannot."""
         for name in self._inputs:
             if (reading := readings[name]).value is None:
                 stale = reading.quality is Quality.STALE
                 return f"{name} is {'stale' if stale else 'bad'}: {reading.reason}"
         if self._monitor and self._monitor.frozen:
             return f"{self._settings.measure} is bad: {FROZEN}"
-        return self._upper_fault or (actuator.problem if actuator else None)
+        return self._upper_fault
 
     def judge_upper(self, readings: Mapping[str, Reading], output: float, dt: float) -> None:
+        """Look for a frozen reading of the upper tank's level."""
         assert self.upper
         assert self._upper_watch
         if (value := readings[self.upper].value) is not None:
@@ -141,7 +141,11 @@ class Safeguards:
         dt: float,
         may_test: bool,
     ) -> float | None:
-        """The measurement without its spikes, or None if it is bad. Only auto has a `setpoint`."""
+        """The measurement without its spikes, or None if it is bad.
+
+        `setpoint` is None unless the loop is in auto. `may_test` is whether a sensor test could
+        have the output.
+        """
         if value is not None:
             for alarm in self._limit_alarms:
                 alarm.update(value, now)
@@ -151,7 +155,7 @@ class Safeguards:
         if monitor.test is not self.test or self._test_alarm.active:
             self._announce_test(monitor)
         if monitor.trip:
-            self._implausible.set(monitor.trip)
+            self.trips.named("implausible").latch(monitor.trip)
         if stiction := self._stiction:
             stiction.update(value, output, setpoint if may_test and not self.test else None, dt)
             if stiction.band or self._sticking_alarm.active:
@@ -159,7 +163,18 @@ class Safeguards:
                     _STICKING.format(stiction.band, self._unit) if stiction.band else None
                 )
         if (warning := monitor.warning or self._upper_warning) or self._model_alarm.active:
-            self._model_alarm.set(None if self._implausible.active else warning)
+            self._model_alarm.set(None if self.trips.is_latched("implausible") else warning)
+        return value
+
+    def screen_without_model(self, value: float | None, now: float) -> float | None:
+        """As `screen`, for an experiment, which is to replace the model. Only a freeze is seen."""
+        if value is not None:
+            for alarm in self._limit_alarms:
+                alarm.update(value, now)
+        if monitor := self._monitor:
+            value = monitor.update_without_model(value)
+            self._announce_test(monitor)
+            self._model_alarm.set(monitor.warning or self._upper_warning)
         return value
 
     def _announce_test(self, monitor: Plausibility) -> None:
@@ -169,23 +184,12 @@ class Safeguards:
         self.test = monitor.test
         self._test_alarm.set(_RETESTING if monitor.repeated else _TESTING if self.test else None)
 
-    def compare_readback(self, actuator: Actuator, output: float, now: float) -> None:
-        alarm, applied = self._readback_alarm, actuator.applied
-        if applied is None:
-            return
-        # Hysteresis: it clears at half the tolerance, since the law holds its output at the edge.
-        apart = abs(applied - output) > self._readback_tolerance / (1 + alarm.active)
-        if self._readback_delay.update(apart, now):
-            cure = "A drive may need `run`, or `readback_lag` if it ramps"
-            alarm.set(f"the PLC applies {applied:.4g}, not the {output:.4g} commanded. {cure}")
-        elif alarm.active:
-            alarm.set(None)
-
     def reset_monitor(self) -> None:
-        """The operator vouches for a reading that the monitor has refused."""
+        """The operator has checked a reading that the monitor refused, so use it again."""
         if self._upper_watch:
             self._upper_watch.reset()
-        if (monitor := self._monitor) and (monitor.frozen or self._implausible.active):
+        monitor = self._monitor
+        if monitor and (monitor.frozen or self.trips.is_latched("implausible")):
             monitor.reset()
             self._announce_test(monitor)
 

@@ -13,6 +13,7 @@ class Setpoint:
         self._ramp = settings.setpoint_ramp
         self._limits = limits
         self._next_entry = 0
+        self.schedule_delay = 0.0  # the seconds for which the schedule has waited for leases
         # Until one is given it follows the measurement, so that a switch to auto holds the level.
         self.given = settings.setpoint is not None
         self.target = self.working = limits[0] if settings.setpoint is None else settings.setpoint
@@ -24,19 +25,27 @@ class Setpoint:
         if self._ramp is None:
             self.working = target
 
+    def forget(self) -> None:
+        """Follow the measurement again, as if no setpoint had been given."""
+        self.given, self.moves_by_itself = False, True
+
     def skip_schedule_to(self, elapsed: float) -> None:
-        self._next_entry = bisect_right(self._schedule, elapsed, key=lambda entry: entry[0])
+        time = elapsed - self.schedule_delay
+        self._next_entry = bisect_right(self._schedule, time, key=lambda entry: entry[0])
 
     def follow_schedule(self, elapsed: float) -> bool:
         """Take the schedule's latest entry, if a new one is due."""
-        waiting = self._next_entry
-        if waiting == len(self._schedule) or elapsed + 1e-9 < self._schedule[waiting][0]:
+        waiting, elapsed = self._next_entry, elapsed + 1e-9
+        if waiting == len(self._schedule):
             return False
-        self.skip_schedule_to(elapsed + 1e-9)
+        if elapsed - self.schedule_delay < self._schedule[waiting][0]:
+            return False
+        self.skip_schedule_to(elapsed)
         self.set(self._schedule[self._next_entry - 1][1])
         return True
 
     def advance(self, measurement: float | None, dt: float, *, in_control: bool) -> None:
+        """Out of control a ramp waits at the measurement, so that it starts from there."""
         if not self.given and measurement is not None:
             self.target = min(max(measurement, self._limits[0]), self._limits[1])
             self.given = in_control

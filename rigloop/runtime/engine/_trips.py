@@ -1,37 +1,42 @@
 """Trips and interlocks: conditions that override the output in every mode, until a reset."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
+from rigloop.drivers.reading import Reading
 from rigloop.rig.loops import InterlockSettings, LoopSettings, TripSettings
 from rigloop.rig.standby import ARMING_MARGIN
 from rigloop.runtime.engine.alarms import Alarm, AlarmBoard, OnDelay
-from rigloop.runtime.engine.exchange import Readings
 
+_Readings = Mapping[str, Reading]
 _Test = Callable[[float], bool]
 
 
 class Trip:
-    """A latch, and the output that it forces."""
+    """A latch, and the output that it forces. Its alarm only shows the latch."""
 
     def __init__(self, alarm: Alarm, output: float) -> None:
-        self.alarm = alarm
+        self._alarm = alarm
         self.output = output
+        self.cause = ""  # why it is latched. It is empty while it is not
         self.cause_present = False
 
-    def check(self, readings: Readings, now: float, running: bool, setpoint: float | None) -> None:
+    def check(self, readings: _Readings, now: float, running: bool, setpoint: float | None) -> None:
         """Latch if the cause is there. `running` is whether the output is off its safe value.
 
         `setpoint` is None unless the law is in control.
         """
 
-    def reset(self) -> None:
-        self.alarm.set(None)
+    def latch(self, cause: str) -> None:
+        """The first cause stays until a reset."""
+        if not self.cause:
+            self.cause = cause
+            self._alarm.set(cause)
 
-    def _latch(self, message: str) -> None:
-        if not self.alarm.active:
-            self.alarm.set(message)
+    def reset(self) -> None:
+        self.cause = ""
+        self._alarm.set(None)
 
 
 class SignalTrip(Trip):
@@ -46,18 +51,20 @@ class SignalTrip(Trip):
         super().__init__(alarm, output)
         self._signal, self._is_met, self._reason = signal, is_met, reason
         self._delay = OnDelay(delay)
-        self._value = math.nan  # the last good one
+        self._value = math.nan  # the last good reading
 
-    def check(self, readings: Readings, now: float, running: bool, setpoint: float | None) -> None:
+    def check(self, readings: _Readings, now: float, running: bool, setpoint: float | None) -> None:
         was_present = self.cause_present
         if (value := readings[self._signal].value) is not None:
             self._value, self.cause_present = value, self._is_met(value)
         if (self.cause_present or was_present) and self._delay.update(self.cause_present, now):
-            self._latch(f"{self._signal} is {self._value:.4g}: {self._reason}")
+            self.latch(f"{self._signal} is {self._value:.4g}: {self._reason}")
 
 
 class LowTrip(Trip):
-    """After a start or a reset, it arms once the value is up or the loop has run for `bypass`."""
+    """A plant starts below its low limit. So after a start or a reset, this trip is not armed until
+    the measurement is clear of the limit, or the output has been running for `bypass` seconds.
+    """
 
     def __init__(self, alarm: Alarm, output: float, loop: LoopSettings, span: float) -> None:
         super().__init__(alarm, output)
@@ -68,17 +75,18 @@ class LowTrip(Trip):
         self._bypass = OnDelay(loop.trip_low.bypass or math.inf)
         self._delay = OnDelay(loop.trip_low.delay)
         self.armed = False
-        self._value = math.nan  # the last good one
+        self._value = math.nan  # the last good reading
 
-    def check(self, readings: Readings, now: float, running: bool, setpoint: float | None) -> None:
+    def check(self, readings: _Readings, now: float, running: bool, setpoint: float | None) -> None:
         if (value := readings[self._signal].value) is not None:
             self._value = value
             if not self.armed:
-                # A setpoint close above the limit would keep the value from ever getting clear.
+                # With a setpoint just above the limit, the measurement would never reach the
+                # margin. So reaching the setpoint arms the trip too.
                 reached = setpoint is not None and self._limit < setpoint <= value
                 self.armed = reached or value >= self._arms_at or self._bypass.update(running, now)
         if self._delay.update(self.armed and self._value <= self._limit, now):
-            self._latch(f"{self._signal} is {self._value:.4g}: below trip_low")
+            self.latch(f"{self._signal} is {self._value:.4g}: below trip_low")
 
     def reset(self) -> None:
         super().reset()
@@ -91,7 +99,6 @@ class Trips:
 
     def __init__(self, name: str, loop: LoopSettings, span: float, board: AlarmBoard) -> None:
         self._add_alarm = partial(board.add, priority="high", loop=name)
-        self._standing = board.standing
         self._safe_output = loop.safe_output
         self.by_name: dict[str, Trip] = {}
 
@@ -101,16 +108,13 @@ class Trips:
             alarm, output = self._add_alarm(key), self._action(trip.output)
             self.by_name[key] = SignalTrip(alarm, output, signal, trip.delay, is_met, why)
 
-        self.named("internal")
         for key, interlock in loop.interlocks_by_key.items():
             watch(key, interlock, interlock.signal, interlock.is_met, "the interlock is met")
         if high := loop.trip_high:
             watch("trip_high", high, loop.measure, lambda y: y >= high.limit, "above trip_high")
-        self.named("implausible")
         if low := loop.trip_low:
             alarm = self._add_alarm("trip_low")
             self.by_name["trip_low"] = LowTrip(alarm, self._action(low.output), loop, span)
-        self._watching = [trip for trip in self.by_name.values() if type(trip) is not Trip]
 
     def named(self, key: str) -> Trip:
         """That trip, or a plain latch to the safe output if the loop has none of that name."""
@@ -119,21 +123,26 @@ class Trips:
         return self.by_name[key]
 
     def check(
-        self, readings: Readings, now: float, running: bool, setpoint: float | None
+        self, readings: _Readings, now: float, running: bool, setpoint: float | None
     ) -> Trip | None:
         """The latched trip that governs the output, if any."""
-        for trip in self._watching:
+        governing, safe = None, self._safe_output
+        for trip in self.by_name.values():
             trip.check(readings, now, running, setpoint)
-        if not self._standing:
-            return None
-        latched = (trip for trip in self.by_name.values() if trip.alarm.active)
-        return min(latched, key=lambda trip: abs(trip.output - self._safe_output), default=None)
+            if trip.cause and (
+                not governing or abs(trip.output - safe) < abs(governing.output - safe)
+            ):
+                governing = trip
+        return governing
+
+    def is_latched(self, key: str) -> bool:
+        return key in self.by_name and bool(self.by_name[key].cause)
 
     def latched(self) -> dict[str, str]:
-        return {key: trip.alarm.message for key, trip in self.by_name.items() if trip.alarm.active}
+        return {key: trip.cause for key, trip in self.by_name.items() if trip.cause}
 
     def still_caused(self) -> list[str]:
-        return [key for key in self.latched() if self.by_name[key].cause_present]
+        return [key for key, trip in self.by_name.items() if trip.cause and trip.cause_present]
 
     def reset(self) -> None:
         for trip in self.by_name.values():

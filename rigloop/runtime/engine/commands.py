@@ -1,19 +1,21 @@
-"""The one path for commands, from the web, MQTT, the command line or Python."""
+"""The one path for commands, from an operator, a script, an experiment or a restart."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError
 
 from rigloop._errors import InputError, suggest
+from rigloop.controllers.abilities import summary_of
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.files.toml import KeyProblem, Section, SectionT, dotted, explain
 from rigloop.files.value_types import Label, Number, Positive
 from rigloop.rig.schema import Rig
-from rigloop.runtime.engine._loop import Loop
+from rigloop.runtime.engine._loop import Holder, Loop
 from rigloop.runtime.engine.alarms import AlarmBoard
-from rigloop.runtime.engine.modes import Mode
+from rigloop.runtime.engine.lease import Lease, LeaseAfterRestart
+from rigloop.runtime.engine.modes import Decisions, Mode, Order
 
 MAX_COMMAND_BYTES = 4096
 MAX_COMMANDS_PER_SECOND = 50
@@ -96,6 +98,53 @@ class Commands:
                     alarm.change("acknowledged", source)
         return command
 
+    def retune(self, name: str, tuning: ControllerSettings, source: str) -> None:
+        """Use settings that an autotune has proved.
+
+        Unlike a `tuning` command, this may change a sign, or give a loop its first controller.
+        """
+        loop = self._loops[name]
+        if loop.lease:
+            loop.lease.interrupt(f"the tuning of loop {name} was changed.")
+        loop.retune(tuning)
+        text = summary_of(tuning).format_map(dict(tuning))
+        self._board.journal.event("tuning", name, f"autotune: {text}", source)
+
+    def lease(self, names: Sequence[str], *, purpose: str, source: str) -> Lease:
+        """Lease these loops, with every loop in their cascades, or raise CommandRefused."""
+        loops = {each.name: each for name in names for each in _cascade_of(self._loops[name])}
+        for name, loop in loops.items():
+            if loop.lease:
+                raise CommandRefused(f"loop {name} is in use by the {loop.lease.purpose}.")
+            if loop.mode not in (Mode.AUTO, Mode.MANUAL):
+                raise CommandRefused(f"loop {name} must be in auto or manual, not {loop.mode}.")
+        for name in names:
+            self._board.journal.event("command", name, purpose, source)
+        return Lease(list(loops.values()), purpose)
+
+    # A restart's commands. They come before the first scan, and no limit of rate applies.
+
+    def restore(
+        self, name: str, decisions: Decisions, tuning: ControllerSettings | None = None
+    ) -> None:
+        loop, setpoint = self._loops[name], decisions.setpoint
+        if tuning:
+            loop.retune(tuning)
+        if setpoint is not None and not self._rig.setpoint_problem(name, setpoint):
+            loop.setpoint.set(setpoint)
+        if decisions.order is Order.SAFE:
+            loop.go_safe()
+        else:
+            loop.resume(decisions)
+
+    def restore_trip(self, name: str, key: str, cause: str) -> None:
+        self._loops[name].trip(key, cause or key, "latched before the restart")
+
+    def restore_lease(self, name: str, purpose: str, output: float | None, trusted: bool) -> None:
+        """Give back a loop that was leased when the last run ended. `output` was the operator's."""
+        if (loop := self._loops[name]).mode is not Mode.TRIPPED:
+            LeaseAfterRestart(loop, purpose, output, trusted=trusted)
+
     def record_refusal(self, loop: str | None, reason: str, source: str) -> None:
         if self._within_rate():
             subject = loop if loop in self._loops else "rig"
@@ -103,6 +152,7 @@ class Commands:
             self._board.journal.event("command", subject or "rig", f"refused: {text}", source)
 
     def _within_rate(self) -> bool:
+        """A token bucket. A flood is recorded once, until the bucket is full again."""
         now = self._board.clock.real_seconds()
         earned = (now - self._allowance_at) * MAX_COMMANDS_PER_SECOND
         self._allowance = min(self._allowance + earned, MAX_COMMANDS_PER_SECOND)
@@ -117,7 +167,7 @@ class Commands:
         return False
 
     def _check(self, name: str | None, command: Command) -> ControllerSettings | None:
-        """The new tuning, if the command has one."""
+        """Raises CommandRefused, or returns the new tuning if the command has one."""
         keys = ("setpoint", "mode", "output", "tuning")
         settings = [key for key in keys if getattr(command, key) is not None]
         if not (settings or command.reset or command.safe or command.acknowledge):
@@ -182,6 +232,8 @@ class Commands:
     def _change(
         self, loop: Loop, command: Command, tuning: ControllerSettings | None, source: str
     ) -> None:
+        if loop.lease:
+            _interrupt_lease(loop, loop.lease, command)
         if command.reset:
             loop.reset()
         if command.safe:
@@ -204,6 +256,31 @@ class Commands:
         if command.output is not None:
             expires = command.time_limit and self._board.clock.now() + command.time_limit
             loop.set_manual_output(command.output, expires)
+
+
+def _cascade_of(loop: Loop) -> list[Loop]:
+    """The loop, with all its primaries and secondaries."""
+    while loop.primary:
+        loop = loop.primary
+    loops = [loop]
+    while inner := loops[-1].secondary:
+        loops.append(inner)
+    return loops
+
+
+def _interrupt_lease(loop: Loop, lease: Holder, command: Command) -> None:
+    """An operator comes before an experiment. What the command does not set is given back."""
+    name = loop.name
+    # A loop that was in manual before the experiment is to get its own output back.
+    only_stops = command.mode == "manual" == loop.wanted_mode and command.output is None
+    if only_stops:
+        lease.interrupt(f"loop {name} was put in manual.")
+    elif command.mode or command.output is not None:
+        lease.lose(loop, f"loop {name} was put in {command.mode or 'manual'}.")
+    elif command.setpoint is not None:
+        lease.interrupt("the setpoint was changed. Test again when it can stay as it is.")
+    elif command.tuning:
+        lease.interrupt(f"the tuning of loop {name} was changed.")
 
 
 def _new_tuning(loop: Loop, changes: Mapping[str, Any], highest: float) -> ControllerSettings:

@@ -5,17 +5,20 @@ from typing import Any
 
 from rigloop.rig.scan_plan import PlcShare, ScanPlan, needed_plcs, plan_scans
 from rigloop.rig.schema import Rig
+from rigloop.runtime.engine._cascade import Cascade
 from rigloop.runtime.engine._laws import Law, make_law
 from rigloop.runtime.engine._loop import Loop
 from rigloop.runtime.engine._plc_health import PlcHealth
+from rigloop.runtime.engine.actuator import Actuator
 from rigloop.runtime.engine.alarms import AlarmBoard
+from rigloop.runtime.engine.chain import ToActuator
 from rigloop.runtime.engine.clock import Clock
 from rigloop.runtime.engine.commands import Commands
-from rigloop.runtime.engine.exchange import Actuator, Exchange
+from rigloop.runtime.engine.exchange import Exchange, SharedPlcExchange
 from rigloop.runtime.engine.journal import Journal
 from rigloop.runtime.engine.outputs.kinds import make_output
 from rigloop.runtime.engine.scan import Scan, timing_status
-from rigloop.runtime.engine.signals import GuestExchange, WatchedSignal, Watcher
+from rigloop.runtime.engine.signals import WatchedSignal, Watcher
 from rigloop.runtime.engine.standby import StandbyExchange
 from rigloop.runtime.engine.takeover import SAME_OUTPUT
 from rigloop.runtime.engine.user_law import UserLaw
@@ -53,7 +56,7 @@ class Engine:
             )
             for name, plc in rig.plcs.items()
         }
-        self._actuators = {
+        self.actuators = {
             loop.output: Actuator(
                 loop.output,
                 loop.safe_output,
@@ -66,16 +69,14 @@ class Engine:
             for name, loop in rig.loops.items()
             if (signal := rig.signals.get(loop.output))
         }
-        self.loops = {
-            name: Loop(rig, name, self._actuators.get(loop.output), self.alarms)
-            for name, loop in rig.loops.items()
-        }
-        for owner in self.loops.values():
-            if owner.actuator:
-                owner.actuator.output.owner = owner
+        self.loops = {name: Loop(rig, name, self.alarms) for name in rig.loops}
+        for name, loop in self.loops.items():
+            if actuator := self.actuators.get(loop.settings.output):
+                alarm = self.alarms.add("readback", "medium", name)
+                loop.destination = ToActuator(actuator, loop.limits, loop.settings.period, alarm)
+                actuator.output.owner = loop
         for inner, outer in rig.primaries().items():
-            self.loops[inner].primary = self.loops[outer]
-            self.loops[outer].secondary = self.loops[inner]
+            Cascade(self.loops[outer], self.loops[inner], self.alarms)
         self.laws: dict[str, Law] = {}
         self.user_laws = [self._user_law(names, law) for names, law in rig.user_laws().items()]
         self.laws.update({loop.name: law for law in self.user_laws for loop in law.loops})
@@ -103,12 +104,12 @@ class Engine:
         values: dict[str, float | None] = dict.fromkeys(self.rig.signals)
         for scan in sorted(self.scans, key=lambda scan: -scan.period):
             values |= {name: reading.value for name, reading in scan.readings.items()}
-        return values | {name: actuator.applied for name, actuator in self._actuators.items()}
+        return values | {name: actuator.applied for name, actuator in self.actuators.items()}
 
     def _exchange(self, plan: ScanPlan, plc: str, share: PlcShare) -> Exchange:
-        if plan.is_guest:
-            return GuestExchange(self.plcs[plc], share)
-        parts = self.plcs[plc], share, self._actuators, plan.period
+        if plan.shares_plc:
+            return SharedPlcExchange(self.plcs[plc], share)
+        parts = self.plcs[plc], share, self.actuators, plan.period
         return (
             StandbyExchange(*parts, self.loops, self.alarms) if share.standbys else Exchange(*parts)
         )

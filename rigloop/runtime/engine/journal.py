@@ -78,6 +78,7 @@ class Journal:
             try:
                 listener(record)
             except Exception as error:  # a failing listener must not stop control
-                listeners.remove(listener)
+                if listener in listeners:  # it may have removed itself before it failed
+                    listeners.remove(listener)
                 logging.getLogger("rigloop").debug("listener failed", exc_info=True)
                 self.event("system", "runtime", f"a listener failed and was dropped: {error!r}")

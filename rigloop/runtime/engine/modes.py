@@ -1,6 +1,7 @@
 """The values that a loop's state can take, and the table of its changes of mode."""
 
 from enum import Enum, StrEnum, auto
+from typing import NamedTuple
 
 
 class Mode(StrEnum):
@@ -12,7 +13,7 @@ class Mode(StrEnum):
     TRIPPED = "tripped"  # latched until reset
 
 
-# For the scan's own path: on Python 3.11, `Mode.AUTO` costs as much as three function calls.
+# Plain names for use in every scan. On Python 3.11, `Mode.AUTO` is as slow as three function calls.
 MANUAL, AUTO, EXPERIMENT, HOLD, FAULT, TRIPPED = Mode
 
 
@@ -22,6 +23,16 @@ class Order(Enum):
     AUTO = auto()
     MANUAL = auto()
     SAFE = auto()  # manual at the safe output. Only a command moves the output from there
+    EXPERIMENT = auto()  # as the holder of its lease says
+
+
+class Decisions(NamedTuple):
+    """What people have decided for a loop. A lease keeps this, and a restart restores it."""
+
+    order: Order
+    setpoint: float | None = None  # None if none has been given
+    output: float | None = None  # in manual; None to stay where it is
+    expires: float | None = None  # the time at which the manual output's time limit is up
 
 
 class Source(StrEnum):
@@ -38,14 +49,14 @@ class Source(StrEnum):
     TRIP = "trip"  # a trip's own `output`
 
 
-LAW = Source.LAW
+LAW, UNKNOWN = Source.LAW, Source.UNKNOWN
 
 
 class Handover(Enum):
     """How the law is to begin its next scan."""
 
     CONTINUE = auto()
-    RESUME = auto()  # with its state, but it has missed some scans
+    RESUME = auto()  # with the state that it had before it missed some scans
     RESTART = auto()  # from the present output, without a bump
 
 
@@ -64,6 +75,13 @@ class Cause(Enum):
     TRIP = auto()
     RESET = auto()
 
+
+RESUMES = {
+    Order.AUTO: Cause.RESUME_AUTO,
+    Order.MANUAL: Cause.RESUME_MANUAL,
+    Order.SAFE: Cause.RESUME_MANUAL,
+    Order.EXPERIMENT: Cause.RESUME_EXPERIMENT,
+}
 
 _WHILE_WORKING = {
     Cause.ASK_MANUAL: Mode.MANUAL,

@@ -1,7 +1,6 @@
 """Connects loops to a law that the user wrote, which may be slow, hang or fail."""
 
 import json
-import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
@@ -11,7 +10,6 @@ from typing import Any, Protocol
 from rigloop.controllers.python.host import Host, Message
 from rigloop.runtime.engine._laws import Law, bounds_of
 from rigloop.runtime.engine._loop import Loop
-from rigloop.runtime.engine._safeguards import READBACK_TOLERANCE
 from rigloop.runtime.engine.alarms import AlarmBoard
 from rigloop.runtime.engine.modes import AUTO, CONTINUE, RESTART, Order
 
@@ -114,7 +112,7 @@ class UserLaw(Law):
         elif self.runner and driven:
             self._ask()
         for loop, alarm in zip(self.loops, self._alarms, strict=True):
-            tripped = loop.guards.trips.named("law").alarm.active
+            tripped = loop.guards.trips.is_latched("law")
             alarm.set(f"{self._name} {absent}" if absent and not tripped else None)
 
     def collect(self) -> None:
@@ -153,7 +151,10 @@ class UserLaw(Law):
                 setpoint if value is None else value
                 for value, setpoint in zip(self._measurements, setpoints, strict=True)
             ],
-            "output": [_applied(loop) for loop in self.loops],
+            "output": [
+                loop.destination.in_force(loop.output) if loop.in_control else loop.output
+                for loop in self.loops
+            ],
             "limits": limits,
             "dt": self.loops[0].settings.period if self._needs_reset else self._since_request,
             "signals": self._signals(),
@@ -168,16 +169,3 @@ class UserLaw(Law):
         for loop in self.loops:
             if loop.order is Order.AUTO:
                 loop.trip("law", f"{self._name} {self._failure}")
-
-
-def _applied(loop: Loop) -> float:
-    """The output that the law is told of: the command, unless the device applies another value.
-
-    A law may add small steps to it, and would then integrate a readback's error or the rounding.
-    """
-    actuator = loop.actuator
-    if not actuator or actuator.applied is None or not loop.in_control:
-        return loop.output
-    error = READBACK_TOLERANCE * (loop.limits.high - loop.limits.low) * actuator.has_readback
-    same = math.isclose(actuator.applied, loop.output, abs_tol=max(actuator.tolerance, error))
-    return loop.output if same else actuator.applied

@@ -14,7 +14,7 @@ from rigloop.controllers.table import KINDS
 from rigloop.files.text import write_text
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.engine import Engine
-from rigloop.runtime.engine.modes import Cause, Mode, Order
+from rigloop.runtime.engine.modes import Decisions, Mode, Order
 
 STATE_VERSION = 1
 # A time stamp further ahead than this means that the PC's clock was changed.
@@ -32,6 +32,9 @@ class _SavedLoop(BaseModel):
     setpoint: float | None = None
     tuning: dict[str, Any] | None = None
     law: dict[str, Any] = {}
+    schedule_delay: float = 0.0  # the seconds for which its schedule has waited for leases
+    lease: str | None = None  # what had leased the loop
+    output: float | None = None  # with a lease, the output that the loop is to get back
 
 
 class SavedState(BaseModel):
@@ -64,24 +67,31 @@ class StateFile:
         except (OSError, ValueError, LookupError, TypeError, RecursionError):
             self._damaged = True
             return None
-        raise InputError(f"{self.path}: saved by a newer rigloop. Install it, or use --data-dir.")
+        raise InputError(
+            f"{self.path}: saved by a newer rigloop. Install it, or give another `data_dir=`."
+        )
 
     def snapshot(self, engine: Engine, *, trips_only: bool, clean_exit: bool) -> str:
         loops: dict[str, dict[str, Any]] = {}
         for name, loop in engine.loops.items():
-            overruled = loop.mode is Mode.TRIPPED and loop.order is Order.SAFE
-            safe = overruled or loop.output_expires is not None
+            decided = loop.decisions
+            overruled = loop.mode is Mode.TRIPPED and decided.order is Order.SAFE
+            safe = overruled or decided.expires is not None
             loops[name] = {"trips": loop.guards.trips.latched(), "safe": safe}
-            if loop.actuator and loop.actuator.output.is_distrusted:
+            actuator = engine.actuators.get(loop.settings.output)
+            if actuator and actuator.output.is_distrusted:
                 loops[name]["output_distrusted"] = True
+            if loop.lease:
+                loops[name] |= {"lease": loop.lease.purpose, "output": decided.output}
             if not trips_only:
                 retuned = loop.tuning and loop.tuning is not loop.settings.controller
                 loops[name] |= {
                     "fingerprint": self._fingerprints[name],
                     "mode": loop.wanted_mode,
-                    "setpoint": loop.setpoint.target if loop.setpoint.given else None,
+                    "setpoint": decided.setpoint,
                     "tuning": loop.tuning.model_dump() if retuned and loop.tuning else None,
                     "law": engine.laws[name].snapshot(),
+                    "schedule_delay": loop.setpoint.schedule_delay,
                 }
         return json.dumps(
             {
@@ -113,31 +123,36 @@ class StateFile:
         age = time.time() - saved.saved_at
         recent = -_CLOCK_SLACK <= age <= engine.rig.restart.max_age
         resumes = recent and not (saved.clean_exit or trips_only)
-        for name, loop in engine.loops.items():
-            if not (state := saved.loops.get(name)):
+        commands, trusted = engine.commands, set()
+        states = {name: state for name in engine.loops if (state := saved.loops.get(name))}
+        for name, state in states.items():
+            loop = engine.loops[name]
+            if actuator := engine.actuators.get(loop.settings.output):
+                actuator.output.failed_before = state.output_distrusted
+            if not state.fingerprint or trips_only:
                 continue
-            if loop.actuator:
-                loop.actuator.output.failed_before = state.output_distrusted
-            if state.fingerprint and not trips_only:
-                unchanged = state.fingerprint == self._fingerprints[name]
-                if unchanged and recent:
-                    note = _restore_loop(engine, name, state, saved.elapsed if resumes else None)
-                elif unchanged:
-                    if state.mode == "manual":
-                        loop.ask(Mode.MANUAL)
-                    note = f"the saved state is {age / 60:.0f} min old, so it is not used"
-                else:
-                    note = "the rig file has changed, so the saved state is not used"
-                resumes &= unchanged or not loop.settings.schedule
-                text = f"{note}: {loop.wanted_mode}, setpoint {loop.setpoint.target:g}"
-                engine.journal.event("system", name, text)
-            for key, message in state.trips.items():
-                loop.guards.trips.named(key).alarm.set(message or key)
-                loop.change(Cause.TRIP, "latched before the restart")
-                if state.safe:
-                    loop.order = Order.SAFE
-            if state.safe and not state.trips:
-                loop.go_safe()
+            unchanged = state.fingerprint == self._fingerprints[name]
+            if unchanged and recent:
+                note = _restore_loop(engine, name, state, saved.elapsed if resumes else None)
+                trusted.add(name)
+            elif unchanged:
+                if state.mode == "manual":
+                    commands.restore(name, Decisions(Order.MANUAL))
+                note = f"the saved state is {age / 60:.0f} min old, so it is not used"
+            else:
+                note = "the rig file has changed, so the saved state is not used"
+            resumes &= unchanged or not loop.settings.schedule
+            text = f"{note}: {loop.wanted_mode}, setpoint {loop.setpoint.target:g}"
+            engine.journal.event("system", name, text)
+        # Only now, so that a secondary's saved mode cannot undo its primary's `safe`.
+        for name, state in states.items():
+            for key, cause in state.trips.items():
+                commands.restore_trip(name, key, cause)
+            if state.safe:
+                commands.restore(name, Decisions(Order.SAFE))
+        for name, state in states.items():
+            if state.lease:
+                commands.restore_lease(name, state.lease, state.output, name in trusted)
         if resumes:
             engine.schedule_start = -saved.elapsed - max(age, 0.0)
 
@@ -147,27 +162,25 @@ class StateFile:
             self.path.replace(kept)
         text = f"the saved state is unreadable (kept as {kept}), so every loop starts in manual"
         engine.alarms.add("state", "medium").flash(text)
-        for loop in engine.loops.values():
-            loop.go_safe()
+        for name in engine.loops:
+            engine.commands.restore(name, Decisions(Order.SAFE))
 
 
 def _restore_loop(engine: Engine, name: str, state: _SavedLoop, elapsed: float | None) -> str:
     """`elapsed` is where the schedule was, or None if it starts again."""
     loop = engine.loops[name]
+    keeps_setpoint = elapsed is not None or not loop.settings.schedule
+    order = Order.AUTO if state.mode == "auto" else Order.MANUAL
     try:
-        if state.tuning:
-            loop.retune(KINDS[state.tuning["kind"]].model_validate(state.tuning))
+        tuning = KINDS[state.tuning["kind"]].model_validate(state.tuning) if state.tuning else None
+        decisions = Decisions(order, state.setpoint if keeps_setpoint else None)
+        engine.commands.restore(name, decisions, tuning)
         engine.laws[name].restore(state.law)
     except (ValueError, LookupError, TypeError):
-        loop.go_safe()
+        engine.commands.restore(name, Decisions(Order.SAFE))
         return "the saved tuning is unreadable, so it is not used"
-    loop.mode = Mode(state.mode)
-    loop.order = Order.AUTO if loop.mode is Mode.AUTO else Order.MANUAL
-    keeps_setpoint = elapsed is not None or not loop.settings.schedule
-    setpoint = state.setpoint
-    if keeps_setpoint and setpoint is not None and not engine.rig.setpoint_problem(name, setpoint):
-        loop.setpoint.set(setpoint)
     if elapsed is not None:
+        loop.setpoint.schedule_delay = state.schedule_delay
         loop.setpoint.skip_schedule_to(elapsed)
     return "carrying on from the saved state"
 

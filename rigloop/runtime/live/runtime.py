@@ -26,6 +26,7 @@ from rigloop.runtime.live._recorder import Recorder, signal_sources
 from rigloop.runtime.live._saved_state import StateFile
 from rigloop.runtime.live._scanner import Scanner
 from rigloop.runtime.live.claim import Claim
+from rigloop.workers import WorkerPool
 
 _SAVE_INTERVAL = 0.5
 _LEAST_SAVE_INTERVAL = 0.02
@@ -53,12 +54,13 @@ class Runtime:
         state: Literal["all", "trips", "fresh"] = "all",
     ) -> None:
         if speed not in (None, 1) and not simulator:
-            raise InputError("--speed is for simulated rigs only. Add --sim, or leave it out.")
+            raise InputError("`speed=` is for a simulated rig. Add `sim=True`, or leave it out.")
         self.rig = rig
         self.is_rehearsal = simulator is not None
         self.run_id = f"r{secrets.token_hex(4)}"  # the letter keeps it text in a spreadsheet
         self.data_dir = data_dir or default_data_dir(rig, sim=self.is_rehearsal)
         self.clock = Clock(speed or 1.0)
+        self.workers = WorkerPool()  # for the services' calculations
         # A service may add a section to `status` here.
         self.status_sections: dict[str, Callable[[], object]] = {}
         self._devices = connections.connect(rig, simulator, speed, self._follow_speed)
@@ -136,6 +138,7 @@ class Runtime:
             journal.event_listeners += [self._recorder.add_event, lambda _: self._changed.set()]
             self._recorder.start()
             stack.push_async_callback(asyncio.to_thread, self._recorder.close)
+            stack.callback(self.workers.close)
             stack.push_async_callback(self._end_side_tasks)
             for service in services:
                 await stack.enter_async_context(service(self))

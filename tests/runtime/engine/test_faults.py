@@ -137,7 +137,8 @@ def test_a_high_trip_latches_in_every_mode(mode):
     if mode == "manual":
         bench.command(mode="manual", output=2.0)
     elif mode == "experiment":
-        bench.loop.start_experiment(lambda level, dt: 99.0)
+        lease = bench.engine.commands.lease(["tank"], purpose="experiment", source="test")
+        lease.drive("tank", lambda level, dt: 99.0)
     else:
         bench.process.inject(SimEvent(set={"inflow": 0.02}, duration=90))
     while bench.loop.mode != "tripped":
