@@ -5,15 +5,14 @@ from collections.abc import Callable
 from rigloop.drivers.interface import Batch, Connection, Failures, LinkDown, Values
 from rigloop.drivers.reading import Quality, Reading
 from rigloop.drivers.settings import Points
-from rigloop.runtime.engine.exchange import Exchange
+from rigloop.runtime.engine.exchange import Exchange, SharedPlcExchange
 from rigloop.runtime.engine.scan import Scan
-from rigloop.runtime.engine.signals import GuestExchange
 
 _SCANS_OF_REST = 50
 
 
 def batch_for(device: Connection, scan: Scan, exchange: Exchange) -> Batch:
-    if isinstance(exchange, GuestExchange):
+    if isinstance(exchange, SharedPlcExchange):
         return _WatchBatch(device, exchange.points, lambda: not exchange.health.problem)
     if scan.only_watches:
         return _WatchBatch(device, exchange.points, lambda: None)
