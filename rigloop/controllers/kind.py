@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from rigloop.control.limits import Limits
-from rigloop.control.response import Response
-from rigloop.control.tank.model import TankModel
 from rigloop.files.toml import Section
 
 
@@ -81,7 +79,8 @@ class SelfTuner(Protocol):
 class ControllerSettings(Section):
     """[loops.NAME.controller]. A kind is a subclass with its own keys and `make_law`.
 
-    Everything else has a default. The `check_` methods raise KeyProblem.
+    Everything else has a default. The `check_` methods raise KeyProblem. `abilities` has what a
+    kind may add for the monitor, the dashboard and self-tuning.
     """
 
     # Keys that name another signal for the law to read. No command can change them.
@@ -98,15 +97,8 @@ class ControllerSettings(Section):
         """Called only if `is_tuned`, and again after each change of the settings."""
         raise NotImplementedError
 
-    def make_self_tuner(self, loop: LoopSetup, previous: SelfTuner | None) -> SelfTuner | None:
-        """Called after each change of the settings, with the tuner that ran before it."""
-        return None
-
     def for_signals(self, bounds: Mapping[str, tuple[float, float]]) -> Self:
         """These settings, with the defaults that depend on the ranges of `signals`, by key."""
-        return self
-
-    def without_self_tuning(self) -> Self:
         return self
 
     @property
@@ -120,30 +112,9 @@ class ControllerSettings(Section):
         return True
 
     @property
-    def model(self) -> TankModel | None:
-        """The plant, for the plausibility monitor and as the default simulated plant."""
-        return None
-
-    @property
     def direction(self) -> int:
         """1 if more output raises the measurement, -1 if it lowers it, and 0 if that is unknown."""
         return 0
-
-    @property
-    def response(self) -> Response | None:
-        """The asked response, which the trend draws beside the measurement."""
-        return None
-
-    def time_scale(self, period: float) -> float:
-        """About how many seconds the loop takes to respond. Experiments use it."""
-        return 100 * period
-
-    def response_time(self, period: float, unit_gain: float) -> float:
-        """Seconds within which the measurement begins to answer the output, for the monitor.
-
-        `unit_gain` is the output's range over the measurement's.
-        """
-        return self.time_scale(period)
 
     def check_loop(self, period: float, filter_time: float) -> None:
         """Refuse settings that are too fast for the loop."""
@@ -153,11 +124,3 @@ class ControllerSettings(Section):
 
     def check_change(self, old: Self) -> None:
         """Refuse a change from `old` that a command must not make on a running rig."""
-
-    def setpoint_warning(self, setpoint: float) -> str | None:
-        """Why the tuning may not hold at this setpoint."""
-        return None
-
-    def summary(self) -> str:
-        """The tuning in one line. The dashboard replaces {key} with that number."""
-        return self.kind

@@ -5,6 +5,7 @@ from typing import Literal
 import pytest
 
 from rigloop import InputError
+from rigloop.controllers.abilities import KnowsItsSpeed, tank_model_of, time_scale_of
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.controllers.table import KINDS
 from rigloop.files.toml import KeyProblem
@@ -123,3 +124,18 @@ def test_a_field_shows_its_unit_only_if_the_signals_have_theirs():
     tank = make_rig().loops["tank"].controller
     assert ("b", "Pump gain b", "m/(V\u00b7s)") in faceplate(tank, "m", "V")["form"]
     assert ("b", "Pump gain b", "") in faceplate(tank, "m", "")["form"]
+
+
+def test_it_has_only_the_abilities_that_it_names():
+    class WithModelKey(OnOffSettings):
+        model: str = "a key of its own"
+
+    class Unfinished(OnOffSettings, KnowsItsSpeed):
+        def time_scale(self, period):
+            return 5.0
+
+    settings = WithModelKey(kind="on-off", on=1.0)
+    assert tank_model_of(settings) is None
+    assert time_scale_of(settings, 0.5) == time_scale_of(None, 0.5) == 50
+    with pytest.raises(TypeError, match="response_time"):
+        Unfinished(kind="on-off", on=1.0)
