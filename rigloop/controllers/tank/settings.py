@@ -169,7 +169,7 @@ class TankSettings(
     def make_law(self, period: float, limits: Limits) -> ControlLaw:
         model, exact = self.model, self.gains == "exact"
         assert model
-        return _TankLaw(TankLaw(model, self.response, period, limits, exact=exact))
+        return _OneTankLaw(TankLaw(model, self.response, period, limits, exact=exact))
 
     def make_self_tuner(self, loop: LoopSetup, previous: SelfTuner | None) -> SelfTuner | None:
         if self.self_tuning == "off":
@@ -225,7 +225,7 @@ class TankSettings(
         return f"settle in {{settling_time}} s, overshoot {round(self.overshoot, 1):g}\u00a0%"
 
 
-class _TankLaw:
+class _OneTankLaw:
     def __init__(self, pi: TankLaw) -> None:
         self._pi, self.track = pi, pi.track
 
