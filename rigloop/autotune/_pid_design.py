@@ -8,7 +8,6 @@ import numpy as np
 
 from rigloop._errors import InputError, RigloopError
 from rigloop.autotune._evidence import CURE, as_json, curves, mismatch, require_match
-from rigloop.autotune._trial import Trial, TrialLaw
 from rigloop.control.linear.optimal_pid import NOISE_SHARE, NoTuning, optimal_pid
 from rigloop.control.linear.pid import LoopTuning, Scan
 from rigloop.control.linear.prediction import predict
@@ -18,6 +17,8 @@ from rigloop.controllers.pid import PidSettings
 from rigloop.identification.experiments.experiment import Excerpt, LoopUnderTest
 from rigloop.identification.linear.step_fit import StepFit, fit_steps
 from rigloop.identification.samples import Floats
+from rigloop.rig.schema import Rig
+from rigloop.runtime.engine.dry_run import DryLoop, Trial
 from rigloop.runtime.experiments.log import ExperimentLog
 
 _SLIDER = (1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2.0)  # sensitivity peaks
@@ -158,35 +159,42 @@ def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: b
     )
 
 
-def judge(log: ExperimentLog, design: PidDesign, trial: Trial) -> dict[str, Any]:
-    """The report. Raises RigloopError unless the trial matches its prediction."""
-    log = log.excerpt(Excerpt(design.fit.time[0], trial.start + trial.duration))
+def judge(
+    log: ExperimentLog, design: PidDesign, rig: Rig, trial: Trial, part: Excerpt
+) -> dict[str, Any]:
+    """The report. Raises RigloopError unless the trial, `part` of the log, is as predicted."""
+    log = log.excerpt(Excerpt(design.fit.time[0], part.end))
     log = replace(log, outputs=_without_ripple(log.outputs[:, 0], design.tested)[:, None])
-    during = log.time >= trial.start
+    during = log.time >= part.start
     measured = log.outputs[during, 0]
-    predicted = _predicted(log, design.fit.G[0, 0], trial, design.tested)
+    predicted = _predicted(log, design.fit.G[0, 0], rig, trial, part)
     missed = mismatch(measured, predicted, trial.setpoint, design.noise)
     verdict = require_match(missed, _ALLOWED_IN_TRIAL[design.last_try])
-    shown = curves(log.time[during] - trial.start, measured=measured, predicted=predicted)
+    shown = curves(log.time[during] - part.start, measured=measured, predicted=predicted)
     return _report(design, {"load": trial.load, **verdict, **shown})
 
 
-def _predicted(log: ExperimentLog, path: Transfer, trial: Trial, tested: LoopUnderTest) -> Floats:
+def _predicted(log: ExperimentLog, path: Transfer, rig: Rig, trial: Trial, part: Excerpt) -> Floats:
     """The closed loop on the model. It uses no reading from after the trial's start."""
+    name = log.loops[0]
+    settings = rig.loops[name]
     stepper, rest = LinearStepper(TransferMatrix([[path]])), float(log.inputs[0, 0])
-    steps = np.diff(log.time, append=log.time[-1] + tested.period)
-    first = int(np.searchsorted(log.time, trial.start))
+    steps = np.diff(log.time, append=log.time[-1] + settings.period)
+    first = int(np.searchsorted(log.time, part.start))
     forced = [0.0]
     for command, dt in zip(log.inputs[:first, 0].tolist(), steps.tolist(), strict=False):
         forced += stepper.advance([command - rest], dt)
     # What is left is the free response, which late in the test is near to a straight line.
-    since, late = log.time - trial.start, slice(first // 2, first + 1)
+    since, late = log.time - part.start, slice(first // 2, first + 1)
     free = np.polyval(np.polyfit(since[late], log.outputs[late, 0] - forced[late], 1), since)
 
-    law, output, predicted = TrialLaw(trial, tested), float(log.inputs[first - 1, 0]), []
+    loop, predicted = DryLoop(rig, name, float(log.inputs[first - 1, 0])), []
+    loop.close(trial)
+    readings = dict.fromkeys(settings.inputs, 0.0)  # a feedforward signal is taken as constant
     for k in range(first, len(since)):
-        predicted.append(stepper.outputs[0] + float(free[k]))
-        output = law.update(predicted[-1], output, float(steps[k - 1]))
+        readings[settings.measure] = stepper.outputs[0] + float(free[k])
+        predicted.append(readings[settings.measure])
+        output = loop.step(readings, float(steps[k - 1]))
         stepper.advance([output - rest], float(steps[k]))
     return np.array(predicted)
 

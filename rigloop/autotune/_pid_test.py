@@ -6,9 +6,10 @@ from rigloop._errors import RigloopError
 from rigloop.autotune import _pid_design
 from rigloop.autotune._autotune import Autotune
 from rigloop.autotune._pid_design import Goal, PidDesign, controller_keys
-from rigloop.autotune._trial import Trial, TrialLaw
 from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
 from rigloop.identification.experiments.experiment import Aborted, Excerpt, LoopUnderTest, Script
+from rigloop.rig.editor import changed_controller
+from rigloop.runtime.engine.dry_run import Trial
 
 # Relay switches in the first test, and in the one repeat that follows a failure.
 _SWITCHES = (4, 8)
@@ -76,36 +77,39 @@ class PidAutotune(AdaptiveRelay, Autotune):
             self.progress = max(progress, 0.3 + 0.4 * min(count / switches, 1.0))
             return job is not None and job.done()
 
+        self.run.trial = None
         self.stage, self.progress = f"testing about {self.setpoint:.4g}", max(progress, 0.3)
         yield from self.cycle(designed)
         assert job
         return job.result()
 
     def _try(self, design: PidDesign) -> Script[None]:
-        tested, progress = self.tested, self.progress
+        """Add a load step to the new PID's output.
+
+        That tries the loop at the frequencies that decide its stability. A setpoint step, softened
+        by the setpoint weight, would not.
+        """
+        limits, progress = self.tested.limits, self.progress
         assert self._fitted
         self.stage = "trying the new settings on a load step"
         size = min(self.relay_size(self.swing / design.load_peak), self.step)
-        rises = self.bias < (tested.limits.low + tested.limits.high) / 2
-        trial = Trial(
-            settings=controller_keys(design.pid),
-            setpoint=self.setpoint,
-            bias=self.bias,
-            load=size if rises else -size,
-            start=self.time,
-            duration=min(design.load_time, _LONGEST_TRIAL * (self._fitted.end - self.fit_from)),
-        )
-        law, verdict = TrialLaw(trial, tested), None
+        load = size if self.bias < (limits.low + limits.high) / 2 else -size
+        tuning = changed_controller(self.before, controller_keys(design.pid))
+        self.run.trial = trial = Trial(tuning, self.setpoint, load, start=self.bias)
+        yield from self.scan()
+        duration = min(design.load_time, _LONGEST_TRIAL * (self._fitted.end - self.fit_from))
+        part, verdict = Excerpt(self.time, self.time + duration), None
         while not (verdict and verdict.done()):
-            self.wanted[0] = law.update(self.readings[0], self.applied[0], self.dt)
             yield from self.scan()
-            share = min((self.time - trial.start) / trial.duration, 1.0)
+            share = min((self.time - part.start) / duration, 1.0)
             self.progress = max(progress, 0.7 + 0.25 * share)
             self._check_trial(design.load_peak * size)
             if share == 1 and not verdict:
                 self.stage = "comparing the response with the prediction"
-                verdict = self.calculate(_pid_design.judge, self.run.log(), design, trial)
-        self.result = verdict.result()
+                verdict = self.calculate(
+                    _pid_design.judge, self.run.log(), design, self.run.rig, trial, part
+                )
+        self.succeed(verdict.result(), self.bias)
 
     def _check_trial(self, predicted_peak: float) -> None:
         """A loop that is far from its prediction is not left to run until the verdict."""

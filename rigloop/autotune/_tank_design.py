@@ -13,7 +13,6 @@ from rigloop.commissioning.tank_results import TankTest, tank_controller, tank_f
 from rigloop.control.linear.prediction import overshoot, settling_time
 from rigloop.control.response import IdealLoop, Response
 from rigloop.control.rounding import significant
-from rigloop.controllers.kind import LawInput
 from rigloop.controllers.tank.settings import TankSettings
 from rigloop.files.reports import tank_fit as shown
 from rigloop.identification.experiments.experiment import Excerpt
@@ -22,6 +21,7 @@ from rigloop.identification.samples import Floats
 from rigloop.identification.tank.fit import TankFit
 from rigloop.rig.editor import changed_controller
 from rigloop.rig.schema import Rig
+from rigloop.runtime.engine.dry_run import DryLoop, Trial
 from rigloop.runtime.experiments.log import ExperimentLog
 
 _BAND = 0.01  # of a step, as for `settling_time`
@@ -114,16 +114,16 @@ def _before(
     if not (old and old.is_tuned and model):
         return None
     tested, level = design.test.tested, setpoint - step
-    dt, law = tested.period, old.make_law(tested.period, tested.limits)
+    dt, loop = tested.period, DryLoop(design.test.rig, design.test.loop, output)
     scans = round(_PLOTTED * asked.settling_time / dt)
     on_its_way = deque([model.inflow(output)] * round((model.delay + model.lag) / dt))
     upper = model.upper.level_for(model.outflow(level)) if model.upper else 0.0
-    law.reset(LawInput(level, level, dt, output, dict.fromkeys(old.signals.values(), upper)))
     levels = []
-    for target in [level] * scans + [setpoint] * scans:
+    for scan in range(2 * scans):
+        if scan in (0, scans):
+            loop.close(Trial(old, setpoint if scan else level))
         levels.append(level)
-        signals = dict.fromkeys(old.signals.values(), upper)
-        output = law.update(LawInput(target, level, dt, output, signals))
+        output = loop.step(dict.fromkeys(old.signals.values(), upper) | {tested.output: level}, dt)
         on_its_way.append(model.inflow(output))
         drive = on_its_way.popleft()
         if model.upper:

@@ -1,15 +1,13 @@
 """The autotune of a tank, scan by scan: fill and drain, fit, and a trial of the asked response."""
 
-import math
-
 from rigloop._errors import RigloopError
 from rigloop.autotune import _tank_design
 from rigloop.autotune._autotune import Autotune
 from rigloop.autotune._tank_design import TankDesign
-from rigloop.controllers.kind import LawInput
 from rigloop.identification.experiments.experiment import Aborted, Excerpt, Script
 from rigloop.identification.experiments.fill_drain import FillDrain
 from rigloop.rig.schema import Rig
+from rigloop.runtime.engine.dry_run import Trial
 
 _STEP, _STEP_SDS = 0.05, 10.0  # of the span; and at least this many standard deviations of noise
 _SETTLED = 0.1  # of the step
@@ -19,12 +17,11 @@ _PATIENCE = 10.0  # settling times, on top of as long as the test took
 
 
 class TankAutotune(Autotune):
-    def __init__(self, test: FillDrain, setpoint: float, rig: Rig, loop: str) -> None:
+    def __init__(self, test: FillDrain, setpoint: float, rig: Rig) -> None:
         super().__init__(test.loops)
-        self.test, self.setpoint = test, setpoint
-        self.bias = 0.0
+        self.test, self.setpoint, self._rig = test, setpoint, rig
+        self._bias = 0.0  # the recent mean of the output
         self._tested_until = 0.0
-        self._rig, self._loop = rig, loop
 
     def excerpts(self) -> dict[str, Excerpt]:
         parts = self.test.excerpts().items()
@@ -35,7 +32,7 @@ class TankAutotune(Autotune):
         self.stage, self._tested_until = "fitting", self.time
         try:
             design = self.calculate(
-                _tank_design.design, self.run.log(), self.test, self._rig, self._loop
+                _tank_design.design, self.run.log(), self.test, self._rig, self.run.loops[0]
             )
             while not design.done():
                 yield
@@ -46,20 +43,18 @@ class TankAutotune(Autotune):
     def _try(self, design: TankDesign) -> Script[None]:
         """Settle a step below the setpoint, and step up to it."""
         tested, settings = self.loops[0], design.controller
-        self._signals = {each.output: i for i, each in enumerate(self.loops) if i}
-        self._law = settings.make_law(tested.period, tested.limits)
-        self._level = self.readings[0]
-        self._law.reset(self._scan(self._level))
+        self._tuning = settings
         settling, least = settings.response.settling_time, _STEP_SDS * self.noise[0]
         step = min(max(_STEP * tested.span, least), (self.setpoint - tested.floor) / 2)
         while True:
             self.stage, self.progress = f"bringing {tested.output} near its setpoint", 0.75
             yield from self._settle(self.setpoint - step, step, settling)
             self.stage, self.progress = "trying the new model on a setpoint step", 0.85
+            yield from self._control(self.setpoint)  # the step takes effect in this scan
             start, limited = self.time, 0.0
             while self.time - start < settling:
                 yield from self._control(self.setpoint)
-                limited += self.dt * (self.wanted[0] in (tested.limits.low, tested.limits.high))
+                limited += self.dt * (self.applied[0] in (tested.limits.low, tested.limits.high))
             # The asked response is that of a step which the actuator can follow.
             if limited < _LIMITED * settling or step / 2 < least:
                 break
@@ -70,7 +65,7 @@ class TankAutotune(Autotune):
         )
         while not verdict.done():
             yield from self._control(self.setpoint)
-        self.result = verdict.result()
+        self.succeed(verdict.result(), self._bias)
 
     def _settle(self, level: float, step: float, settling: float) -> Script[None]:
         tested, began, since = self.loops[0], self.time, self.time
@@ -87,10 +82,9 @@ class TankAutotune(Autotune):
 
     def _control(self, setpoint: float) -> Script[None]:
         tested = self.loops[0]
-        pole = math.exp(-self.dt / tested.filter_time) if tested.filter_time else 0.0
-        self._level = self.readings[0] + (self._level - self.readings[0]) * pole
-        self.wanted[0] = self._law.update(self._scan(setpoint))
-        self.bias += (self.wanted[0] - self.bias) / _BIAS_SCANS
+        if not self.run.trial or self.run.trial.setpoint != setpoint:
+            self.run.trial = Trial(self._tuning, setpoint)
+        self._bias += (self.applied[0] - self._bias) / _BIAS_SCANS
         before = self.smooth[0]
         yield
         if self.smooth[0] > max(before, (self.setpoint + tested.ceiling) / 2):
@@ -98,7 +92,3 @@ class TankAutotune(Autotune):
                 f"with the new model, {tested.output} rose to {self.smooth[0]:.4g}, far past its "
                 "setpoint. Test again with the valves left alone."
             )
-
-    def _scan(self, setpoint: float) -> LawInput:
-        signals = {name: self.readings[i] for name, i in self._signals.items()}
-        return LawInput(setpoint, self._level, self.dt, self.applied[0], signals)

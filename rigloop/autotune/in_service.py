@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rigloop._errors import InputError
-from rigloop.autotune._old_run import InServiceRun
 from rigloop.autotune.plan import is_tank, plan_autotune
 from rigloop.autotune.request import Request
 from rigloop.controllers.abilities import summary_of
@@ -32,15 +31,12 @@ class InServiceAutotune:
                 f"loop {name} is a tank in service, and its test drains it and fills it several "
                 'times. To agree, send "drain": true.'
             )
-        test = plan_autotune(rig, name, request, jobs, slider=True).experiment
-        self.run = InServiceRun(rig, test, name, request.time_limit, then_auto=request.keep)
-        test.run = self.run
+        self.run = plan_autotune(rig, name, request, jobs, slider=True)
 
     def start(self, source: str, on_end: Callable[[], object] = lambda: None) -> None:
         """`on_end` is called when the loop has been given back."""
         self._source, self._on_end = source, on_end
-        self.run.attach(self._engine, self._finish)
-        self._engine.journal.event("command", self._name, "autotune", source)
+        self.run.start_in_service(self._engine, source, self._finish)
 
     @property
     def state(self) -> str:
@@ -52,7 +48,7 @@ class InServiceAutotune:
             "state": self.state,
             "stage": "handing the loop back" if self.run.ended else test.stage,
             "progress": round(test.progress, 3),
-            "seconds": test.time,
+            "seconds": self.run.waited + test.time,
             "applied": self.applied,
             "saved": self.saved,
         }
@@ -71,23 +67,22 @@ class InServiceAutotune:
 
     def apply(self, choice: int | None, auto: bool, source: str) -> None:
         choice, keys = self.chosen(choice)
-        loop = self._engine.loops[self._name]
+        loop, commands = self._engine.loops[self._name], self._engine.commands
         if auto and loop.mode is Mode.TRIPPED:
             raise InputError(f"{loop.name} is tripped. Reset it first.")
-        tuning = changed_controller(loop.tuning, keys)
-        loop.retune(tuning)
+        commands.retune(loop.name, changed_controller(loop.tuning, keys), source)
         self.applied = choice
-        text = summary_of(tuning).format_map(dict(tuning))
-        self._engine.journal.event("tuning", loop.name, f"autotune: {text}", source)
         if auto:
-            loop.ask(Mode.AUTO)
+            commands.apply(loop.name, {"mode": "auto"}, source)
 
     def _finish(self) -> None:
-        failure = self.run.failure
-        text = f"ended with the settings as they were: {failure}" if failure else "passed"
+        text = "passed"
+        if self.run.failure:
+            text = f"ended with the settings as they were: {self.run.failure}"
+        elif self._keep:
+            self.applied, tuning = self.chosen(None)[0], self.run.tunings[self._name]
+            text += f", and its settings are in use: {summary_of(tuning).format_map(dict(tuning))}"
         self._engine.journal.event("tuning", self._name, f"autotune {text}", self._source)
-        if self._keep and self.run.handed_back and not failure:
-            self.apply(None, True, self._source)
         self._on_end()
 
 

@@ -34,8 +34,15 @@ def plan_autotune(
         test = _for_a_tank(rig, name, request, choices)
     else:
         test = _for_a_pid(rig, name, request, choices, slider)
-    test.jobs, test.result = jobs, {}
-    test.run = ExperimentRun(rig, test, [name], time_limit=request.time_limit)
+    test.jobs, test.result, test.keep, test.before = (
+        jobs,
+        {},
+        request.keep,
+        rig.loops[name].controller,
+    )
+    test.run = ExperimentRun(
+        rig, test, [name], time_limit=request.time_limit, steady_start=not is_tank(rig, name)
+    )
     return test.run
 
 
@@ -49,7 +56,7 @@ def _for_a_tank(rig: Rig, name: str, request: Request, choices: Choices) -> Auto
     tested = test.loops[0]
     low, high = (tested.floor + share * tested.span for share in (0.2, 0.8))
     level = (low + high) / 2 if setpoint is None else min(max(setpoint, low), high)
-    return TankAutotune(test, level, rig, name)
+    return TankAutotune(test, level, rig)
 
 
 def _for_a_pid(rig: Rig, name: str, request: Request, choices: Choices, slider: bool) -> Autotune:

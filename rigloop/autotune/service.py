@@ -14,7 +14,6 @@ from rigloop.files.toml import Section
 from rigloop.runtime.engine.commands import validated
 from rigloop.runtime.live.runtime import Runtime
 from rigloop.runtime.web.loading import run_aside
-from rigloop.workers import WorkerPool
 
 # numpy is slow to import, so a rig that is never tuned does without it.
 if TYPE_CHECKING:
@@ -36,7 +35,6 @@ class Autotunes:
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime, self._engine = runtime, runtime.engine
-        self._workers = WorkerPool()
         self._attempts: dict[str, _Attempt] = {}
         self._numbers = itertools.count(1)
         self._saving = asyncio.Lock()
@@ -84,7 +82,6 @@ class Autotunes:
     def close(self) -> None:
         for attempt in self._attempts.values():
             attempt.autotune.run.abort("the dashboard has stopped.")
-        self._workers.close()
 
     async def _start(
         self, name: str, request: Request, source: str, is_connected: Callable[[], bool]
@@ -92,12 +89,13 @@ class Autotunes:
         def plan() -> "InServiceAutotune":
             from rigloop.autotune.in_service import InServiceAutotune
 
-            return InServiceAutotune(self._engine, name, request, self._workers)
+            return InServiceAutotune(self._engine, name, request, self._runtime.workers)
 
-        order = self._engine.loops[name].order
+        loop = self._engine.loops[name]
+        order, setpoint = loop.order, loop.decisions.setpoint
         autotune = await run_aside(plan)
-        if self._engine.loops[name].order is not order:
-            raise InputError(f"loop {name} was given another command meanwhile.")
+        if loop.order is not order or (loop.decisions.setpoint != setpoint and not loop.primary):
+            raise InputError(f"loop {name} was given another command meanwhile. Try again.")
         if (last := self._attempts.get(name)) and last.autotune.state == "running":
             raise InputError(f"loop {name} is being tuned already.")
         autotune.start(source, lambda: self._save_log(name))
@@ -126,7 +124,9 @@ class Autotunes:
             raise InputError("the rig file is being saved. Try again shortly.")
         try:
             async with self._saving:
-                await asyncio.wrap_future(self._workers.submit(write_controller, path, name, keys))
+                await asyncio.wrap_future(
+                    self._runtime.workers.submit(write_controller, path, name, keys)
+                )
         except (RigloopError, ChildProcessError) as error:
             raise InputError(str(error)) from None
         autotune.saved = choice
@@ -140,4 +140,4 @@ class Autotunes:
         attempt, folder = self._attempts[name], self._runtime.data_dir
         if (run := attempt.autotune.run).experiment.time:
             stem = f"autotune-{attempt.number}"
-            attempt.log = self._workers.submit(save_new_logs, run.logs(), folder, stem)
+            attempt.log = self._runtime.workers.submit(save_new_logs, run.logs(), folder, stem)

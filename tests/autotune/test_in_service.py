@@ -9,6 +9,7 @@ from rigloop.autotune.in_service import InServiceAutotune
 from rigloop.autotune.request import Request
 from rigloop.rig.editor import changed_controller
 from rigloop.rig.sim import SimEvent
+from tests.autotunes import run_until, start
 from tests.experiments import UNKNOWN_TANK, config, linear_rig
 from tests.rigs import Bench
 
@@ -21,22 +22,10 @@ TWO_LOOPS = linear_rig([[PATH, "0"], ["0", PATH]], noise=0.05) | {
 }
 
 
-def start(bench, loop, **request):
-    autotune = InServiceAutotune(bench.engine, loop, Request(drain=True, **request), AtOnce())
-    autotune.start("test")
-    return autotune.run
-
-
-def started(changes=None, base="", loop="loop1", after=20):
+def started(changes=None, base="", loop="loop1", after=20, **request):
     bench = Bench(changes if base else TWO_LOOPS | (changes or {}), base)
     bench.run_until(after)
-    return bench, start(bench, loop)
-
-
-def run_until(bench, condition):
-    while not condition():
-        bench.run_until(bench.clock.time + 1.5 * bench.loop.settings.period)
-        assert bench.clock.time < 50_000
+    return bench, start(bench, loop, **request)
 
 
 def test_the_other_loop_carries_on_and_the_settings_wait_to_be_applied():
@@ -61,7 +50,7 @@ def test_an_abort_restores_the_output_and_then_the_mode(mode):
     run_until(bench, lambda: bench.loop.output > output + 3)
     run.abort("by hand.")
     run_until(bench, lambda: run.released)
-    assert (bench.loop.mode, run.handed_back) == (mode, True)
+    assert (bench.loop.mode, run.failure) == (mode, "by hand.")
     assert bench.loop.tuning is tuning
     assert bench.loop.output == pytest.approx(output, abs=0.2)
 
@@ -70,6 +59,7 @@ def test_an_abort_restores_the_output_and_then_the_mode(mode):
 def test_a_fault_acts_as_usual(after_fault, mode):
     bench, run = started({"loops.loop1.after_fault": after_fault, "loops.loop1.safe_output": 0.0})
     bench.run_until(70)
+    assert bench.loop.mode == "experiment"
     bench.process.inject(SimEvent(fault="disconnect", duration=10.0))
     bench.run_until(78)
     assert (bench.loop.mode, bench.loop.output, run.released) == ("fault", 0, True)
@@ -81,6 +71,7 @@ def test_a_fault_acts_as_usual(after_fault, mode):
 def test_a_dropout_within_the_grace_only_pauses_the_test():
     bench, run = started()
     bench.run_until(70)
+    assert bench.loop.mode == "experiment"
     bench.process.inject(SimEvent(fault="disconnect", duration=2.0))
     run_until(bench, lambda: run.released)
     assert run.failure is None
@@ -97,6 +88,7 @@ def test_a_dropout_within_the_grace_only_pauses_the_test():
 def test_the_operator_comes_first(command, mode, reason):
     bench, run = started({"loops.loop1.safe_output": 0.0})
     bench.run_until(70)
+    assert bench.loop.mode == "experiment"
     bench.command("loop1", **command)
     bench.run_until(75)
     assert (bench.loop.mode, run.released) == (mode, True)
@@ -107,9 +99,11 @@ def test_the_operator_comes_first(command, mode, reason):
 def test_a_trip_stays_latched():
     bench, run = started({"loops.loop1.trip_high": 80.0, "loops.loop1.safe_output": 0.0})
     bench.run_until(70)
+    assert bench.loop.mode == "experiment"
     bench.process.plants["plant"]._rest_outputs = [90.0, 50.0]
     bench.run_until(80)
-    assert (bench.loop.mode, bench.loop.output, run.handed_back) == ("tripped", 0, False)
+    assert (bench.loop.mode, bench.loop.output, run.released) == ("tripped", 0, True)
+    assert "went to tripped" in run.failure
     with pytest.raises(InputError, match="must be in auto or manual, not tripped"):
         start(bench, "loop1")
 
@@ -146,3 +140,73 @@ def test_a_loop_that_was_in_manual_gets_its_own_output_back_after_a_success():
     bench.run_until(bench.clock.time + 5)
     assert abs(run.experiment.bias - before) > 3
     assert (run.failure, bench.loop.mode, bench.loop.output) == (None, "manual", before)
+
+
+def test_a_tanks_schedule_waits_for_its_test():
+    bench, run = started({"loops.tank.period": 3.0}, UNKNOWN_TANK, "tank")
+    run_until(bench, lambda: run.released)
+    assert run.failure is None
+    assert (bench.clock.time > 1200, bench.loop.setpoint.target) == (True, 10)
+    bench.run_until(bench.clock.time + 400)
+    assert bench.loop.setpoint.target == 15
+
+
+def test_the_monitor_does_not_judge_the_test_by_a_model_that_is_far_off():
+    changes = {"loops.tank.controller.a": 0.052, "loops.tank.controller.b": 0.06}
+    bench, run = started(changes | {"loops.tank.period": 3.0}, UNKNOWN_TANK, "tank", keep=True)
+    run_until(bench, lambda: run.released)
+    bench.run_until(bench.clock.time + 300)
+    assert (run.failure, bench.loop.mode, bench.raised) == (None, "auto", set())
+    assert bench.loop.measurement == pytest.approx(10, abs=0.2)
+
+
+@pytest.mark.parametrize(("abort_at", "output"), [(40, 55), (90, 0)])
+def test_a_manual_outputs_time_limit_still_holds_after_an_abort(abort_at, output):
+    bench = Bench(TWO_LOOPS | {"loops.loop1.safe_output": 0.0}, "")
+    bench.run_until(20)
+    bench.command("loop1", mode="manual", output=55.0, time_limit=60.0)
+    run = start(bench, "loop1", at=["u1=52"])
+    bench.run_until(abort_at)
+    assert bench.loop.output == 52
+    run.abort("by hand.")
+    bench.run_until(abort_at + 1)
+    assert bench.loop.output == output
+    bench.run_until(95)
+    assert (bench.loop.mode, bench.loop.output, run.released) == ("manual", 0, True)
+
+
+def test_a_primary_in_manual_gets_its_output_back_after_its_secondarys_test():
+    outer = {"loops.loop2.output": "loop1", "loops.loop2.mode": "manual", "signals.u2": None}
+    plant = {"G": [[PATH], [PATH]], "inputs": ["u1"], "rest_inputs": [50.0]}
+    outer |= {f"sim.plants.plant.{key}": value for key, value in plant.items()}
+    bench = Bench(TWO_LOOPS | outer | {"loops.loop1.setpoint": None, "sim.start.u2": None}, "")
+    bench.run_until(20)
+    bench.command("loop2", output=40.0)
+    bench.run_until(600)
+    run = start(bench, "loop1")
+    run_until(bench, lambda: run.released)
+    bench.run_until(bench.clock.time + 5)
+    primary = bench.engine.loops["loop2"]
+    assert (run.failure, primary.mode, primary.output) == (None, "manual", 40)
+    assert (bench.loop.mode, bench.loop.setpoint.target) == ("auto", 40)
+
+
+def test_an_error_as_the_test_ends_stops_neither_the_scans_nor_the_loop():
+    bench = Bench(TWO_LOOPS, "")
+    bench.run_until(20)
+    autotune = InServiceAutotune(bench.engine, "loop1", Request(), AtOnce())
+    autotune.start("test", on_end=lambda: 1 / 0)
+    bench.run_until(70)
+    autotune.abort("test")
+    bench.run_until(80)
+    assert (autotune.state, bench.loop.mode, bench.samples[-1].time) == ("failed", "auto", 79)
+    assert any("ZeroDivisionError" in event.text for event in bench.events)
+
+
+def test_an_error_in_the_runner_gives_the_loop_back():
+    bench, run = started()
+    bench.run_until(70)
+    run.is_attended = lambda: 1 / 0
+    bench.run_until(75)
+    assert (run.released, bench.loop.mode) == (True, "auto")
+    assert run.failure.startswith("internal error: ZeroDivisionError")

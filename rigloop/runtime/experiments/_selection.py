@@ -1,6 +1,6 @@
 """Which of a rig's loops an experiment takes, and the rig as it runs meanwhile."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from rigloop._errors import InputError, suggest
 from rigloop.controllers.abilities import TunesItself, time_scale_of
@@ -105,18 +105,11 @@ def loops_under_test(
     return under_test
 
 
-def rig_for_test(rig: Rig, driven: Collection[str], closed: Collection[str]) -> Rig:
-    """No schedule, and every loop in manual but those `closed`, which hold what they find.
-
-    A driven loop loses its plausibility monitor, whose model is what the test is to find.
-    """
+def rig_for_test(rig: Rig) -> Rig:
+    """A stopped rig as it starts for a test: every loop in manual, with no schedule."""
     loops = {}
     for name, loop in rig.loops.items():
         changes: dict[str, object] = {"schedule": (), "mode": "manual", "after_fault": "manual"}
-        if name in closed:
-            changes["setpoint"] = None
-        if name in driven:
-            changes["plausibility"] = "off"
         if isinstance(loop.controller, TunesItself):
             changes["controller"] = loop.controller.without_self_tuning()
         loops[name] = loop.model_copy(update=changes)
