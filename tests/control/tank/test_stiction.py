@@ -1,9 +1,11 @@
 import math
 import random
+from collections import Counter
 
 import pytest
 
 from benchmarks.tank_plants import PLANTS, PlantRig
+from rigloop.control.tank import stiction
 from rigloop.control.tank.stiction import StictionWatch
 from tests.tank_models import CHAIN, MODELS, ClosedLoop
 
@@ -67,3 +69,32 @@ def test_the_user_is_told_of_the_valve_and_not_of_the_model():
     raised = {e.subject for e in bench.events if e.kind == "alarm" and e.subject[:5] == "loops"}
     assert raised == {"loops.tank.sticking"}
     assert max(abs(level - 0.45) for level in levels[600:]) < 0.02
+
+
+@pytest.mark.parametrize("percent", [0, 5])
+def test_staggered_loops_take_turns_and_find_the_same(percent, monkeypatch):
+    loop = ClosedLoop(VALVE, plant=PLANTS[VALVE].but(stiction=percent / 100), noise=0.001)
+    loop.hold(0.45, 2)
+    loop.hold(0.45, 16)
+    model, time_scale = loop.settings.model, loop.plant.settling_time
+    watches = [StictionWatch(model, time_scale, stagger) for stagger in (0.0, 0.25, 0.5, 0.99)]
+    filtered, filter_errors = [], stiction._prediction_errors  # every fit filters one series
+
+    def counted(series, *poles):
+        filtered.append((number, watch, sum(series)))
+        return filter_errors(series, *poles)
+
+    monkeypatch.setattr(stiction, "_prediction_errors", counted)
+    found = {watch: {} for watch in watches}
+    for number, scan in enumerate(loop.scans[400:]):  # noqa: B007 (`counted` reads it)
+        for watch in watches:
+            watch.update(scan.measurement, scan.output, scan.setpoint, scan.dt)
+            found[watch][watch.band] = None
+    assert max(Counter(number for number, _, _ in filtered).values()) == 2
+    first, *_, last = work = [
+        [total for _, w, total in filtered if w is watch] for watch in watches
+    ]
+    assert len(last) >= 4  # two windows at least
+    assert all(series == first[: len(series)] for series in work)
+    assert all([*bands] == [*found[watches[0]]][: len(bands)] for bands in found.values())
+    assert any(found[watches[-1]]) == bool(percent)
