@@ -1,7 +1,8 @@
-"""A tank's water balance: the volume that the model lets in, beside the one that the reading shows.
+"""A tank's water balance: the volume that the model lets in, and the one that the reading shows.
 
-Only this module calls the tank model. A volume is a level times the relative area, and a flow is a
-volume per second. A net flow is positive into the tank, whether the actuator feeds or drains it.
+The detectors reach the model through this module. A volume is a level times the relative area,
+and a flow is a volume per second. A net flow is positive into the tank, whether the actuator feeds
+or drains it.
 """
 
 from array import array
@@ -17,13 +18,17 @@ _BISECTIONS = 30
 
 
 class Balance:
-    """`times`, `modelled` and `measured` hold the means of `now` over the latest blocks."""
+    """`times`, `modelled` and `measured` hold the means of `now` over the latest blocks.
+
+    A block is `scans` scans in a row. Its mean has less noise than one reading.
+    """
 
     def __init__(self, model: TankModel, settling_time: float, setup: Setup) -> None:
         self._setup = setup
         self.now: Point = 0.0, 0.0, 0.0
         self.level = self.flow = 0.0
-        self._drive = self._upper_level = self._arriving = 0.0  # the actuator's state
+        # The actuator's state: its flow after the lag, and what arrives through any upper tank.
+        self._drive = self._upper_level = self._arriving = 0.0
         self.use(model, settling_time)
 
     def use(self, model: TankModel, settling_time: float) -> None:
@@ -31,25 +36,30 @@ class Balance:
         self.settling_time = settling_time
         self.outflow, self.area = model.outflow, model.area_at
         self.at_outlet = model.actuator == "outlet"
-        self.empty = model.h0
-        self._lag = model.delay + model.lag  # for the volume, a lag is as good as a delay
+        self.empty = model.h0  # the level of the outlet
+        self._lag = model.delay + model.lag  # both hold back the same volume, so one lag will do
         setup = self._setup
         self.scans = max(round(BLOCK * settling_time / setup.period), 1)  # in a block
         self.block_time = self.scans * setup.period
         middle = (setup.low + setup.high) / 2
         least, most = (self.steady_flow(u, middle) for u in (setup.limits.low, setup.limits.high))
         self.full_flow = abs(most - least)  # of the actuator
-        # The modelled flow that holds the level, if nothing is known: any feed is taken as half.
+        # A guess at the modelled flow that holds the level. At an outlet the feed is unknown, so
+        # it is taken to be in the middle of the actuator's range.
         self.likely_load = (least + most) / 2 if self.at_outlet else 0.0
         self.clear_blocks()
 
     def clear_blocks(self) -> None:
         self.times, self.modelled, self.measured = array("d"), array("d"), array("d")
-        self._count = 0
+        # A shorter first block makes the blocks of different loops end in different scans.
+        self._start_block(self.scans - int(self._setup.stagger * self.scans))
+
+    def _start_block(self, scans: int) -> None:
+        self._count, self._block_scans = 0, scans
         self._time_sum = self._modelled_sum = self._measured_sum = 0.0
 
     def start(self, level: float, command: float) -> None:
-        """Take `command` to have stood for a long time."""
+        """Start in the state that the actuator has after a long time at `command`."""
         self.level = level
         self._drive = self._arriving = self._model.inflow(command)
         if upper := self._model.upper:
@@ -59,7 +69,7 @@ class Balance:
     def blocks_in(self, settling_times: float) -> int:
         return max(round(settling_times * self.settling_time / self.block_time), 1)
 
-    def lateness(self) -> float:
+    def flow_delay(self) -> float:
         """Seconds from a command to its flow. An upper tank adds its time constant."""
         upper = self._model.upper
         return self._lag + (2 * upper.area * self._arriving / upper.a**2 if upper else 0.0)
@@ -85,7 +95,7 @@ class Balance:
         return less
 
     def update(self, level: float, command: float, dt: float) -> bool:
-        """`command` stood for the last `dt` seconds. Returns whether a block is complete."""
+        """`command` was applied for the last `dt` seconds. Returns whether a block is complete."""
         if dt <= 0:
             return False
         model = self._model
@@ -105,13 +115,12 @@ class Balance:
         self._modelled_sum += modelled
         self._measured_sum += measured
         self._count += 1
-        if self._count < self.scans:
+        if self._count < self._block_scans:
             return False
-        self.times.append(self._time_sum / self.scans)
-        self.modelled.append(self._modelled_sum / self.scans)
-        self.measured.append(self._measured_sum / self.scans)
-        self._count = 0
-        self._time_sum = self._modelled_sum = self._measured_sum = 0.0
+        self.times.append(self._time_sum / self._count)
+        self.modelled.append(self._modelled_sum / self._count)
+        self.measured.append(self._measured_sum / self._count)
+        self._start_block(self.scans)
         if time - self.times[0] > MATCH_MEMORY * self.settling_time and len(self.times) > 1:
             del self.times[0], self.modelled[0], self.measured[0]
         return True

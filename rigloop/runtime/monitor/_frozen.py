@@ -20,8 +20,8 @@ class Frozen:
 
     `share` is the part of the recent changes that were noise, and `interval` the mean number of
     scans between changes. So a quiet or coarse sensor never qualifies, and a slow one gets longer.
-    Flicker between two values is not noise: on a live sensor it stops when the level leaves the
-    edge between them.
+    Flicker between two values is not noise: on a working sensor it stops when the level leaves
+    the edge between them.
     """
 
     def __init__(self, low: float, high: float) -> None:
@@ -41,8 +41,8 @@ class Frozen:
         return self._share >= NOISY_SHARE
 
     @property
-    def stopped_dead(self) -> bool:
-        """Whether the value is being held. A live reading comes to rest by single steps."""
+    def is_held(self) -> bool:
+        """Whether it stopped abruptly. A working sensor comes to rest by single steps."""
         return self.repeats >= CONFIRM * self.interval and abs(self._change) > FLICKER * self.step
 
     def forget_noise(self) -> None:
@@ -67,7 +67,8 @@ class Frozen:
                 and FLICKER * self.step < abs(curvature) > self._least_noise
             )
             self._share += (noise - self._share) / NOISE_MEMORY
-            self._changes += self._changes < NOISE_MEMORY
+            if self._changes < NOISE_MEMORY:
+                self._changes += 1
             # Clipped, so that one long freeze does not delay the verdict on the next.
             scans = min(self.repeats + 1, FROZEN_AFTER * self.interval) if self.repeats else 1
             self.interval += (scans - self.interval) / self._changes

@@ -30,10 +30,9 @@ class OtherInflow:
         inflow = modelled + balance.outflow(balance.level)
         excess = measured - GAIN_ERROR * (inflow + CREEP * balance.full_flow)
         if excess > 0 or self._surplus:
-            on_its_way = balance.full_flow * (
-                balance.lateness() + UNKNOWN_LAG * balance.settling_time
-            )
-            allowed = UNEXPLAINED_RISE * self._span * balance.area(balance.level) + on_its_way
+            delay = balance.flow_delay() + UNKNOWN_LAG * balance.settling_time
+            in_transit = balance.full_flow * delay  # the volume that may arrive after a stop
+            allowed = UNEXPLAINED_RISE * self._span * balance.area(balance.level) + in_transit
             self._surplus = min(max(self._surplus + excess * balance.block_time, 0.0), 2 * allowed)
             self.active = self._surplus > allowed
 
@@ -43,14 +42,14 @@ class Leak:
 
         leak:  q > LEAK q0 max(outflow(y) / outflow(y0), 1)
 
-    It clears at the root of LEAK. A load that comes a third time in a row is taken for the
-    process's own, and raises nothing until it has stayed away for REPEAT.
+    It clears with the square root of LEAK in place of LEAK. A load that comes a third time in a row
+    counts as a normal part of the process, and raises nothing until it has stayed away for REPEAT.
     """
 
     def __init__(self) -> None:
         self._usual: tuple[float, float] | None = None  # y0 and q0
         self._high = self.active = False
-        self._times = 0
+        self._times = 0  # that the flow has been high, in a row
         self._last_high = self._due = -math.inf
 
     def rescale(self, scale: float) -> None:
@@ -66,7 +65,7 @@ class Leak:
         modelled, measured = balance.flows(-count - 1, -1)
         drain, slack = balance.outflow(level), CREEP * balance.full_flow
         inflow = modelled + drain
-        # A rise takes flow that only the gain could tell from a leak.
+        # With an uncertain gain, the flow that raises the level cannot be told from a leak.
         if GAIN_ERROR * measured > UNEXPLAINED_RISE * inflow + slack:
             return
         steady = -GAIN_ERROR * measured < UNEXPLAINED_RISE * inflow + slack
@@ -81,7 +80,7 @@ class Leak:
                 self._high, self._last_high, self.active = True, now, self._times <= 2
                 return
             self._high = self.active = False
-            if 1 / LEAK < growth * growth < LEAK:
+            if 1 / LEAK < growth * growth < LEAK:  # the level is still near y0, so keep q0
                 return
         if steady and inflow > slack:
             self._usual = level, inflow

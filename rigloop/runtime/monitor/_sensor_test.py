@@ -1,4 +1,4 @@
-"""The sensor test: a short move of the output, which a live reading must answer."""
+"""The sensor test: a short move of the output, which a working sensor must answer."""
 
 from typing import Literal
 
@@ -16,12 +16,12 @@ Verdict = Literal["passed", "failed"] | None
 
 
 def least_change_of_flow(volume: float, balance: Balance) -> float:
-    """The change that any reading which matches the model shows as `volume`, within RESPONSE."""
+    """The least change of flow that a working sensor shows as `volume` within RESPONSE."""
     return volume / LEAST_ANSWER / ((RESPONSE - UNKNOWN_LAG) * balance.settling_time)
 
 
 class SensorTest:
-    """Holds `output` in place of `before`. With no model, any move within `duration` s passes."""
+    """The output goes from `before` to `output`. Any move of the reading in `duration` s passes."""
 
     def __init__(self, before: float, output: float, still: Stillness, duration: float) -> None:
         self.before, self.output = before, output
@@ -44,13 +44,13 @@ class SensorTest:
 
 
 class ModelTest(SensorTest):
-    """The answer must match the model. Since the start, in volumes and against `side`:
+    """The answer must match the model. These are volumes since the start, away from `side`:
 
         expected = integral of (q0 - q) dt,    shown = y0 + r0 t - y
         passed:  shown > max(band, LEAST_ANSWER expected)
 
     q0 and r0 are the modelled and measured flows before the test. It has failed after RESPONSE,
-    once a reading that matched would have shown its band with room to spare.
+    once `expected` is so large that a working sensor is sure to have shown it.
     """
 
     def __init__(
@@ -62,17 +62,18 @@ class ModelTest(SensorTest):
         balance: Balance,
         side: int,
         flows: tuple[float, float],
-        grain: float,
+        least_shown: float,
     ) -> None:
-        duration = RESPONSE * balance.settling_time + 2 * balance.lateness()
+        duration = RESPONSE * balance.settling_time + 2 * balance.flow_delay()
         super().__init__(before, output, still, duration)
         self.flows, self._balance, self._side = flows, balance, side
         self._time, self._modelled, self._measured = balance.now
+        _, measured_flow = flows
         area = balance.area(balance.level)
-        if not flows[1]:  # the mean of a still reading is better than its last sample
+        if not measured_flow:  # the reading is still, so its mean is better than its last sample
             self._measured += (still.mean - balance.level) * area
         self._least = self._band * area
-        self._enough = VISIBLE * grain * area
+        self._enough = VISIBLE * least_shown * area
         self._expected = 0.0
 
     def _answers(self, value: float) -> bool:
@@ -83,5 +84,5 @@ class ModelTest(SensorTest):
         return shown > max(self._least, LEAST_ANSWER * self._expected)
 
     def _is_over(self) -> bool:
-        hopeless = self.age > PATIENCE * self._balance.settling_time
-        return self.age > self._duration and (self._expected > self._enough or hopeless)
+        is_too_long = self.age > PATIENCE * self._balance.settling_time
+        return self.age > self._duration and (self._expected > self._enough or is_too_long)

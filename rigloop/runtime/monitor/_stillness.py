@@ -4,8 +4,8 @@ import math
 
 from rigloop.runtime.monitor._constants import CONFIRM, LEAST_MOVE, NOISE_MEMORY, SIGNIFICANT
 
-# The mean size of the third difference of unit white noise. Unlike the second, it stays small in a
-# fast step with few scans.
+# The noise is estimated from the third difference, since that stays small in a fast step with few
+# scans, and the second does not. This is its mean size for white noise with a deviation of 1.
 _THIRD_DIFFERENCE = math.sqrt(40 / math.pi)
 
 
@@ -27,7 +27,7 @@ class Stillness:
         self.mean = self._last = value
         self._change = self._curvature = math.nan
         self._count = 1
-        self.outside = 0  # scans in a row; negative below the band
+        self.outside = 0  # scans in a row outside the band; negative if below it
 
     def update(self, value: float) -> int:
         """1 or -1 if the reading has just moved up or down, or else 0."""
@@ -35,9 +35,10 @@ class Stillness:
         curvature = change - self._change
         sample = abs(curvature - self._curvature) / _THIRD_DIFFERENCE
         self._last, self._change, self._curvature = value, change, curvature
-        if sample == sample:
-            self._samples += self._samples < NOISE_MEMORY
-            # Clipped, so that one jump does not pass for noise and blind the monitor.
+        if sample == sample:  # it is NaN in the first scans after a restart
+            if self._samples < NOISE_MEMORY:
+                self._samples += 1
+            # Clipped, so that one jump is not taken for noise, which would widen the band.
             self.noise += ((sample if sample < band else band) - self.noise) / self._samples
             band = SIGNIFICANT * self.noise
             band = self.band = band if band > self._least_band else self._least_band

@@ -7,15 +7,21 @@ from rigloop.control.limits import Limits
 
 @dataclass(frozen=True, slots=True)
 class Setup:
-    low: float  # the sensor's range
-    high: float
-    bottom: float  # the trips, or else the ends of that range
-    top: float
-    resolution: float  # of one count
+    low: float  # the lower end of the sensor's range
+    high: float  # the upper end of the sensor's range
+    bottom: float  # the limit of `trip_low`, or else `low`
+    top: float  # the limit of `trip_high`, or else `high`
+    resolution: float  # the change of the reading for one count
     period: float
     limits: Limits
     safe_output: float
     acts: bool  # whether the monitor may test and trip, or only warn
+    position: int = 0  # of the loop in the rig file
+
+    @property
+    def stagger(self) -> float:
+        """From 0 to 1. It shifts the loop's periodic work, so that many loops take turns."""
+        return self.position % 100 / 100
 
     @property
     def span(self) -> float:

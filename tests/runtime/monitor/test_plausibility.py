@@ -2,11 +2,17 @@
 
 import itertools
 import math
+from collections import Counter
 
 import pytest
 
 from benchmarks.random_rigs import manual_steps, setpoint_steps, stuck_in_a_rise, tried
+from rigloop.control.limits import Limits
+from rigloop.control.tank.model import TankModel
 from rigloop.rig.sim import SimEvent
+from rigloop.runtime.monitor._tank import TankWatch
+from rigloop.runtime.monitor.plausibility import Plausibility
+from rigloop.runtime.monitor.setup import Setup
 from tests.rigs import QUIET, TANK, Bench, with_fault
 
 
@@ -249,3 +255,14 @@ def test_output_limits_inside_the_dead_zone_are_no_internal_error():
     bench = Bench(QUIET | {"loops.tank.output_limits": [0, 0.2], "loops.tank.controller.u0": 0.3})
     bench.run_until(50)
     assert (bench.loop.mode, bench.pumped[-1]) == ("auto", pytest.approx(0.2))
+
+
+def test_the_blocks_of_many_loops_end_in_different_scans(monkeypatch):
+    model, judged = TankModel(0.00497, 0.0122), []
+    monkeypatch.setattr(TankWatch, "_judge", lambda _: judged.append(scan))
+    for position in range(100):
+        setup = Setup(0.0, 1.5, 0.0, 1.4, 1e-4, 1.0, Limits(0, 2), 0.0, True, position)
+        monitor = Plausibility(setup, model, 100.0)
+        for scan in range(40):  # with an outage, after which all loops start new blocks together
+            monitor.update(None if 12 <= scan < 20 else 0.75, 0.35, 0.75, 1.0, True)
+    assert set(Counter(judged).values()) == {25}
