@@ -1,6 +1,7 @@
-"""The cost of a scan over TCP, for 1, 100 and 1,000 loops."""
+"""The cost of a scan over TCP, for 1, 100 and 1,000 loops, and of the slowest scan in a run."""
 
 import asyncio
+import gc
 import statistics
 import tempfile
 import time
@@ -18,9 +19,15 @@ from rigloop.runtime.engine.engine import Engine
 from rigloop.runtime.live._scanner import Scanner
 from rigloop.runtime.live.connections import close, connect
 from rigloop.runtime.live.runtime import Runtime
-from tests.rigs import running, until
+from rigloop.sim._virtual import VirtualRig
+from tests.rigs import TANK, running, until
 
 HOST = "127.0.0.1"
+SLOWEST_SCAN_CASES = [  # each with the valves that stick, and the scans between setpoint steps
+    ("10 valves stick", 10, 3),
+    ("every valve sticks", 100, 3),
+    ("every setpoint steps in one scan", 0, 0),
+]
 
 
 @asynccontextmanager
@@ -113,6 +120,71 @@ async def load(loops, period, seconds):
     return share, runtime.engine.scans[0].missed
 
 
+class TimedRig(VirtualRig):
+    """`times` has the CPU time of each scan, without the work of the simulated PLC and plants."""
+
+    def __init__(self, rig):
+        super().__init__(rig)
+        self.times, self._writes = [], []
+        simulated = self.simulated.plcs["main"]
+        self._apply, simulated.write = simulated.write, lambda *write: self._writes.append(write)
+
+    def _scan(self, scan, now):
+        started = time.thread_time()
+        super()._scan(scan, now)
+        self.times.append(time.thread_time() - started)
+        while self._writes:
+            self._apply(*self._writes.pop(0))
+
+
+def tanks_in_service(loops, sticking, spacing):
+    """Noisy tanks that start together. Of their valves, the first `sticking` stick.
+
+    Each setpoint steps once: the first in scan 600, and the others `spacing` scans apart.
+    """
+    changes = {}
+    for n in range(loops):
+        wiring = {"pump": f"pump{n}", "level": f"level{n}", "start": 0.75}
+        changes[f"sim.plants.tank{n}"] = TANK | wiring | {"stiction": 0.1 * (n < sticking)}
+        changes[f"sim.noise.level{n}"] = 0.002
+        changes[f"loops.tank{n}.schedule"] = [[600.0 + spacing * n, 0.9]]
+    return parse_rig(tanks(loops, 1.0, 502, changes))
+
+
+def scan_times(rig):
+    """The times of 1,000 scans, and the alarms that stand at the end."""
+    timed = TimedRig(rig)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(700)  # as in Python 3.11; importing the tests has raised it
+    gc.collect()
+    gc.freeze()  # as `Runtime` does
+    timed.run_until(1000)
+    gc.unfreeze()
+    gc.set_threshold(*thresholds)
+    return timed.times, list(timed.engine.alarms.standing)
+
+
+def slowest_scan(what, sticking, spacing, runs=5):
+    """Each scan counts with its least time in several identical runs.
+
+    Our work comes in the same scan in every run, and the machine's noise does not. Garbage
+    collection stays on. It follows the allocations, so it repeats too, and counts as our work.
+    """
+    rig = tanks_in_service(100, sticking, spacing)
+    times, alarms = zip(*(scan_times(rig) for _ in range(runs)), strict=True)
+    least = list(map(min, *times))
+    slowest, median = max(least), statistics.median(least)
+    found = sum(alarm.endswith(".sticking") for alarm in alarms[0])
+    return Row(
+        f"The slowest of 1,000 scans of 100 tank loops: {what}",
+        f"{1e3 * slowest:.1f} ms of CPU, in scan {least.index(slowest)}",
+        f"the median scan: {1e3 * median:.1f} ms",
+        f"{slowest / median:.1f} times the median; {found} valves are reported to stick",
+        "at most 3",
+        slowest <= 3 * median,
+    )
+
+
 def run():
     with plc(1) as port:
         rows = [asyncio.run(one_loop(port))]
@@ -140,4 +212,4 @@ def run():
             large <= 10 * small and not missed,
         )
     )
-    return rows
+    return rows + [slowest_scan(*case) for case in SLOWEST_SCAN_CASES]
