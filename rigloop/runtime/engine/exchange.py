@@ -8,7 +8,7 @@ from rigloop.drivers.reading import Quality, Reading
 from rigloop.drivers.settings import BEAT, ECHO
 from rigloop.rig.scan_plan import PlcShare
 from rigloop.runtime.engine._plc_health import PlcHealth
-from rigloop.runtime.engine.actuator import Actuator as Actuator
+from rigloop.runtime.engine.actuator import Actuator
 from rigloop.runtime.engine.watchdog import RELEASED
 
 Readings = dict[str, Reading]
@@ -168,7 +168,6 @@ class Exchange:
             if actuator.output.due <= now + 1e-6:
                 actuator.output.due = math.inf
                 if self._linked and self.health.may_write and actuator.command is not None:
-                    actuator.command = actuator.output.owner.output  # it may have gone safe since
                     values |= actuator.words(is_fresh and not actuator.write_failure, now)
         return values
 

@@ -5,7 +5,7 @@ from typing import Any
 from rigloop.drivers.reading import Reading
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.alarms import AlarmBoard, LimitAlarm, OnDelay
-from rigloop.runtime.engine.exchange import Readings, SharedPlcExchange
+from rigloop.runtime.engine.exchange import Readings
 from rigloop.runtime.engine.journal import Journal, SignalSample
 
 _BAD_PERIODS = 2  # before the alarm, so that one lost reading does not raise it
@@ -91,6 +91,3 @@ class Watcher:
         samples = [signal.update(readings[signal.name], now, time) for signal in self._signals]
         if any(samples):
             self._journal.signals([sample for sample in samples if sample])
-
-
-GuestExchange = SharedPlcExchange

@@ -8,7 +8,6 @@ Its subclasses do the same for a drive and a relay.
 import math
 from collections import deque
 from collections.abc import Mapping
-from typing import Protocol
 
 from rigloop.drivers.interface import Failures, Values
 from rigloop.drivers.reading import Quality, Reading
@@ -19,14 +18,6 @@ from rigloop.runtime.engine.outputs._word_checks import SwitchCheck, WordCheck
 
 _HOLD_TOLERANCE = 0.01  # of the range; a drive may round its setpoint
 _READS_TO_TRUST = 10  # of each word, before a failure in the last run is forgotten
-
-
-class Owner(Protocol):
-    """The loop whose output it is."""
-
-    output: float
-
-    source: Source
 
 
 def inferred(value: float | None) -> Reading:
@@ -40,7 +31,7 @@ class Output:
     `due` is when it must next be written, even if that is between two scans.
     """
 
-    owner: Owner
+    owner: object
 
     def __init__(self, name: str, signal: SignalSettings, safe: float, alarm: Alarm) -> None:
         self.name, self.safe, self.points = name, safe, signal.written(name)
@@ -144,7 +135,7 @@ class Output:
 
     def words(self, command: float, source: Source, now: float) -> Values:
         """What to write for `command`. It may be nothing."""
-        words = self._words(command, self.owner.source, now)
+        words = self._words(command, source, now)
         keeps_alive = self._keep_alive and now - self._written_at >= self._keep_alive - 1e-6
         if self._on_change and not keeps_alive:
             words = {point: value for point, value in words.items() if self._differs(point, value)}
