@@ -9,7 +9,7 @@ from tests.rigs import Bench
 
 @pytest.fixture
 def pump():
-    return Bench({"signals.pump.readback": None}).engine._actuators["pump"]
+    return Bench({"signals.pump.readback": None}).engine.actuators["pump"]
 
 
 def read(pump, held):
