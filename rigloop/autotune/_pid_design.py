@@ -189,8 +189,10 @@ def _predicted(log: ExperimentLog, path: Transfer, rig: Rig, trial: Trial, part:
     free = np.polyval(np.polyfit(since[late], log.outputs[late, 0] - forced[late], 1), since)
 
     loop, predicted = DryLoop(rig, name, float(log.inputs[first - 1, 0])), []
-    loop.close(trial)
     readings = dict.fromkeys(settings.inputs, 0.0)  # a feedforward signal is taken as constant
+    for measured, dt in zip(log.outputs[:first, 0].tolist(), steps.tolist(), strict=False):
+        loop.step(readings | {settings.measure: measured}, dt)  # for the state of its filter
+    loop.close(trial)
     for k in range(first, len(since)):
         readings[settings.measure] = stepper.outputs[0] + float(free[k])
         predicted.append(readings[settings.measure])

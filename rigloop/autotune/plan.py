@@ -9,8 +9,9 @@ from rigloop.autotune.request import Request
 from rigloop.controllers.pid import PidSettings
 from rigloop.controllers.tank.settings import TankSettings
 from rigloop.rig.schema import Rig
-from rigloop.runtime.experiments.plans import Choices, first_setpoint, one_loop, sensor_span
+from rigloop.runtime.experiments.plans import Choices, first_setpoint, sensor_span
 from rigloop.runtime.experiments.run import ExperimentRun
+from rigloop.runtime.experiments.selection import choose_loops, loops_under_test, starting_outputs
 from rigloop.runtime.experiments.tank_plan import plan_fill_drain
 from rigloop.workers import Jobs
 
@@ -68,4 +69,6 @@ def _for_a_pid(rig: Rig, name: str, request: Request, choices: Choices, slider: 
         )
     goal = Goal(ms=request.ms, pi=request.pi, before=controller, slider=slider)
     size, setpoint = request.size and request.size / 100, first_setpoint(rig, name)
-    return PidAutotune(one_loop(rig, choices), setpoint, sensor_span(rig, name), size, goal)
+    starts = starting_outputs(rig, request.at)
+    (tested,) = loops_under_test(rig, choose_loops(rig, [name]), starts, request.time_scale)
+    return PidAutotune(tested, setpoint, sensor_span(rig, name), size, goal)

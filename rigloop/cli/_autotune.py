@@ -9,14 +9,20 @@ from rigloop.autotune.plan import plan_autotune
 from rigloop.autotune.request import DEFAULT_MS, LEAST_MS, MOST_MS, Request
 from rigloop.cli._autotune_remote import tune_in_service
 from rigloop.cli._autotune_report import show
-from rigloop.cli._experiment_options import AutoFlag, WriteFlag, size_in_range
+from rigloop.cli._experiment_options import (
+    AutoFlag,
+    OperatingPointOptions,
+    WriteFlag,
+    size_in_range,
+)
 from rigloop.cli._experiment_session import Session, check_auto, offer
 from rigloop.cli._live import RigArgument
 from rigloop.cli._option_groups import with_option_groups
 from rigloop.cli._output import JsonFlag, note
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.engine.commands import validated
-from rigloop.runtime.experiments.plans import Choices, loops_to_test
+from rigloop.runtime.experiments.plans import Choices
+from rigloop.runtime.experiments.selection import choose_loops
 from rigloop.runtime.web.client import is_running
 from rigloop.workers import WorkerPool
 
@@ -65,7 +71,7 @@ def command(
     If the rig is running, this works through that run, and the other loops carry on.
     """
     rig = read_rig(rig_file)
-    loops = loops_to_test(rig, Choices(loops=loop or ()))
+    loops = choose_loops(rig, loop or ())
     running = is_running(rig_file, sim=session.sim)
     if len(loops) > 1 and running:
         raise InputError(
@@ -75,13 +81,7 @@ def command(
     if len(loops) > 1:
         from rigloop.cli._autotune_chain import tune_together
 
-        choices = Choices(
-            loops=loops,
-            at=at or (),
-            size=size or Choices.size,
-            time_scale=session.time_scale,
-            time_limit=session.time_limit,
-        )
+        choices = session.choices(OperatingPointOptions(loops, at, size or Choices.size))
         flags = {"pi": pi, "write": write, "auto": auto, "yes": yes, "as_json": as_json}
         tune_together(rig, choices, session, ms=ms, **flags)
         return

@@ -1,11 +1,9 @@
 """`rigloop autotune` on a running rig: that run does the work, and this follows it over HTTP."""
 
 import shutil
-import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ from rigloop._errors import InputError, RigloopError
 from rigloop.autotune.plan import is_tank
 from rigloop.autotune.request import Request
 from rigloop.cli._experiment_session import Session, confirmed, duration_text, require_new
+from rigloop.cli._live import on_stop_signals
 from rigloop.cli._output import note, progress_bar, warn
 from rigloop.cli._remote import heading
 from rigloop.rig.schema import Rig
@@ -34,7 +33,8 @@ def tune_in_service(
     drains = f"loop {loop} is a tank in service, and its test drains it and fills it several times"
     if tank and not (yes or confirmed(f"The {drains}. Go on?")):
         raise InputError(f"{drains}. Nothing was changed. To agree, add --yes.")
-    with _interruption() as interrupted, client.one_connection():
+    interrupted = threading.Event()
+    with on_stop_signals(interrupted.set), client.one_connection():
         wanted = request.model_dump(mode="json", exclude_defaults=True)
         client.autotune(loop, "", wanted | {"keep": True, "drain": tank, "attended": True})
         note(f"autotune of loop {loop} in {heading(client)}. Ctrl-C puts the loop back as it was.")
@@ -70,19 +70,6 @@ def _follow(client: RigClient, loop: str, interrupted: threading.Event) -> dict[
                 return state
             report(state["progress"], f"{duration_text(state['seconds'])}, {state['stage']}")
             time.sleep(_POLL)
-
-
-@contextmanager
-def _interruption() -> Iterator[threading.Event]:
-    interrupted, previous = threading.Event(), {}
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            previous[number] = signal.signal(number, lambda *_: interrupted.set())
-    try:
-        yield interrupted
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
 def _copied(log: Path, wanted: Path | None) -> str:

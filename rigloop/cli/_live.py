@@ -5,7 +5,8 @@ import math
 import signal
 import threading
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -57,17 +58,21 @@ def run_async(work: Coroutine[Any, Any, ResultT]) -> ResultT:
         return runner.run(work)
 
 
+def stop_on_signals(stop: Callable[[], object]) -> AbstractContextManager[None]:
+    """As `on_stop_signals`, with `stop` called on the running event loop."""
+    return on_stop_signals(partial(asyncio.get_running_loop().call_soon_threadsafe, stop))
+
+
 @contextmanager
-def stop_on_signals(stop: Callable[[], object]) -> Iterator[None]:
-    """Call `stop` on the running loop at Ctrl-C, however often it is pressed, or at SIGTERM."""
-    loop = asyncio.get_running_loop()
+def on_stop_signals(handle: Callable[[], object]) -> Iterator[None]:
+    """Call `handle` at each Ctrl-C, at SIGTERM, and when the terminal is closed."""
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for name in _STOP_SIGNALS:
             number = getattr(signal, name, None)
             under_nohup = name == "SIGHUP" and number and signal.getsignal(number) is signal.SIG_IGN
             if number and not under_nohup:
-                previous[number] = signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
+                previous[number] = signal.signal(number, lambda *_: handle())
     try:
         yield
     finally:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from rigloop._errors import InputError
 from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
-from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.identification.experiments.operating_point import DEFAULT_SIZE
 from rigloop.identification.experiments.relay_test import MAX_LOOPS, RelaySet, RelayTest
 from rigloop.identification.experiments.step_test import StepTest
 from rigloop.identification.linear.step_fit import MAX_SIGNALS
 from rigloop.rig.schema import Rig
-from rigloop.runtime.experiments._selection import (
+from rigloop.runtime.experiments.run import ExperimentRun
+from rigloop.runtime.experiments.selection import (
     choose_loops,
     inner_loops,
     loop_named,
@@ -19,7 +19,6 @@ from rigloop.runtime.experiments._selection import (
     starting_outputs,
     testable_loops,
 )
-from rigloop.runtime.experiments.run import ExperimentRun
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,15 +31,6 @@ class Choices:
     others_closed: bool = False
     time_scale: float | None = None
     time_limit: float | None = None
-
-
-def loops_to_test(rig: Rig, choices: Choices) -> list[str]:
-    return choose_loops(rig, choices.loops)
-
-
-def one_loop(rig: Rig, choices: Choices) -> LoopUnderTest:
-    loops, starts = choose_loops(rig, choices.loops), starting_outputs(rig, choices.at)
-    return loops_under_test(rig, loops, starts, choices.time_scale)[0]
 
 
 def first_setpoint(rig: Rig, name: str) -> float | None:

@@ -17,9 +17,9 @@ from rigloop.runtime.engine.engine import Engine
 from rigloop.runtime.engine.journal import Sample
 from rigloop.runtime.engine.modes import Mode
 from rigloop.runtime.experiments._other_writer import OtherWriterCheck
-from rigloop.runtime.experiments._selection import inner_loops, rig_for_test
 from rigloop.runtime.experiments._steady_start import SteadyStart
 from rigloop.runtime.experiments.log import ExperimentLog
+from rigloop.runtime.experiments.selection import inner_loops, rig_for_test
 
 MAX_LOG_ROWS = 2_000_000
 

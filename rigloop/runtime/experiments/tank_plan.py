@@ -10,9 +10,9 @@ from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.identification.experiments.fill_drain import TOP, FillDrain, TankSetup
 from rigloop.rig.loops import LoopSettings
 from rigloop.rig.schema import Rig
-from rigloop.runtime.experiments._selection import choose_loops, loops_under_test
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.run import ExperimentRun
+from rigloop.runtime.experiments.selection import choose_loops, loops_under_test
 
 # Shares of the span between the trips.
 _MIN_TOP, _MAX_TOP = 0.2, 0.95  # the range of a top that the user gives

@@ -44,8 +44,8 @@ def test_the_command_works_through_the_run_and_keeps_the_settings(cli, tmp_path)
     assert log.read_text().startswith("time,seconds,loop")
 
 
-@pytest.mark.parametrize("ending", ["SIGHUP", "SIGKILL"])
-def test_the_test_ends_with_the_command_and_a_manual_loop_stays_in_manual(ending, tmp_path):
+@pytest.mark.parametrize(("ending", "reason"), [("SIGHUP", "by hand"), ("SIGKILL", "has gone")])
+def test_the_test_ends_with_the_command_and_a_manual_loop_stays_in_manual(ending, reason, tmp_path):
     if not hasattr(signal, ending):
         pytest.skip("Windows has no such signal")
     path = write_rig(tmp_path, TWO_LOOPS, "")
@@ -56,7 +56,7 @@ def test_the_test_ends_with_the_command_and_a_manual_loop_stays_in_manual(ending
             wait_until(lambda: rig.tank.output != 50)
             child.send_signal(getattr(signal, ending))
             wait_until(lambda: rig.get(ROUTE)["state"] == "failed")
-        assert "the program that started it has gone" in rig.get(ROUTE)["failure"]
+        assert reason in rig.get(ROUTE)["failure"]
         assert (rig.tank.mode, rig.tank.output, rig.tank.tuning.k) == ("manual", 50, 0.1)
 
 
