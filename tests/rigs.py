@@ -7,6 +7,7 @@ import sys
 import time
 import tomllib
 from contextlib import asynccontextmanager, contextmanager
+from copy import deepcopy
 
 import tomlkit
 
@@ -35,7 +36,7 @@ def rig_text(changes=None, base=STARTER):
         if value is None:
             section.pop(key, None)
         else:
-            section[key] = value
+            section[key] = deepcopy(value)  # a later key must not change a table that tests share
     return tomlkit.dumps(table)
 
 

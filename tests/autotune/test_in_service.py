@@ -20,6 +20,16 @@ TWO_LOOPS = linear_rig([[PATH, "0"], ["0", PATH]], noise=0.05) | {
     for n in (1, 2)
     for key, value in {"setpoint": 50.0, "mode": "auto", "controller": SLUGGISH}.items()
 }
+CASCADE = TWO_LOOPS | {
+    "loops.loop2.output": "loop1",
+    "loops.loop2.mode": "manual",
+    "loops.loop1.setpoint": None,
+    "signals.u2": None,
+    "sim.start.u2": None,
+    "sim.plants.plant.G": [[PATH], ["4*exp(-4*s)/((20*s+1)*(300*s+1))"]],
+    "sim.plants.plant.inputs": ["u1"],
+    "sim.plants.plant.rest_inputs": [50.0],
+}
 
 
 def started(changes=None, base="", loop="loop1", after=20, **request):
@@ -176,10 +186,7 @@ def test_a_manual_outputs_time_limit_still_holds_after_an_abort(abort_at, output
 
 
 def test_a_primary_in_manual_gets_its_output_back_after_its_secondarys_test():
-    outer = {"loops.loop2.output": "loop1", "loops.loop2.mode": "manual", "signals.u2": None}
-    plant = {"G": [[PATH], [PATH]], "inputs": ["u1"], "rest_inputs": [50.0]}
-    outer |= {f"sim.plants.plant.{key}": value for key, value in plant.items()}
-    bench = Bench(TWO_LOOPS | outer | {"loops.loop1.setpoint": None, "sim.start.u2": None}, "")
+    bench = Bench(CASCADE, "")
     bench.run_until(20)
     bench.command("loop2", output=40.0)
     bench.run_until(600)
@@ -189,6 +196,23 @@ def test_a_primary_in_manual_gets_its_output_back_after_its_secondarys_test():
     primary = bench.engine.loops["loop2"]
     assert (run.failure, primary.mode, primary.output) == (None, "manual", 40)
     assert (bench.loop.mode, bench.loop.setpoint.target) == ("auto", 40)
+
+
+def test_a_secondary_waits_for_the_transient_of_its_primary():
+    pi = {"kind": "pid", "k": 1.0, "ti": 300.0}
+    outer = {"mode": "auto", "controller": pi, "output_limits": [40.0, 60.0], "trip_high": 67.0}
+    bench = Bench(CASCADE | {f"loops.loop2.{key}": value for key, value in outer.items()}, "")
+    bench.run_until(20)
+    bench.command("loop2", setpoint=62.0)
+    bench.run_until(60)
+    assert bench.loop.setpoint.target == 60  # which would take the primary to 70
+    run = start(bench, "loop1")
+    bench.run_until(300)
+    assert run.experiment.stage == "waiting in auto until y2 is steady"
+    run_until(bench, lambda: run.released)
+    assert run.failure is None
+    assert run.experiment.setpoint == pytest.approx(56, abs=1)
+    assert {loop.mode for loop in bench.engine.loops.values()} == {"auto"}
 
 
 def test_an_error_as_the_test_ends_stops_neither_the_scans_nor_the_loop():

@@ -4,6 +4,7 @@ from array import array
 
 from rigloop.identification.experiments.experiment import NOISE_SCANS, Aborted, LoopUnderTest
 from rigloop.rig.loops import LoopSettings
+from rigloop.runtime.engine.journal import Sample
 
 _STEADY = 0.01  # how far a steady measurement or output may move, as a share of its range
 _NEAR = 0.02  # of the span: a measurement this close to its setpoint has arrived
@@ -25,25 +26,29 @@ class _RunningSum:
         return [(sums[-1 - n * third] - sums[-1 - (n + 1) * third]) / third for n in (2, 1, 0)]
 
 
-class SteadyStart:
-    """Call one method in each scan: `steady_output` in auto, or `check_course` in manual."""
+class SteadyWatch:
+    """Whether a loop in auto has left its transient. Give it each of the loop's samples."""
 
-    def __init__(self, tested: LoopUnderTest, settings: LoopSettings) -> None:
-        self._tested, self._settings = tested, settings
+    def __init__(self, tested: LoopUnderTest) -> None:
+        self._tested, self.patience = tested, _PATIENCE * tested.time_scale
         self._measured, self._outputs = _RunningSum(), _RunningSum()
-        self._time_scale = round(tested.time_scale / tested.period)  # in scans
-        self.patience = _PATIENCE * tested.time_scale
+        self._last: Sample | None = None
 
-    def steady_output(self, setpoint: float, measurement: float, output: float) -> float | None:
-        """The output that holds the loop where it is, or None while the loop is in a transient.
+    def steady_output(self, sample: Sample | None) -> float | None:
+        """The output that holds the loop where it is, or None during a transient.
 
         The later half of the wait is judged by its means, so a loop that cycles passes in the end.
         Away from the setpoint, the plant's delay may still hide a move, so the wait is longer.
         """
         tested = self._tested
-        self._measured.add(measurement)
-        self._outputs.add(output)
-        least = self._time_scale // (3 if abs(measurement - setpoint) < _NEAR * tested.span else 1)
+        if sample is None or sample.measurement is None or sample.target is None:
+            return None
+        if sample is not self._last:
+            self._last = sample
+            self._measured.add(sample.measurement)
+            self._outputs.add(sample.output)
+        is_near = abs(sample.measurement - sample.target) < _NEAR * tested.span
+        least = round(tested.time_scale / tested.period / (3 if is_near else 1))
         scans = max(NOISE_SCANS, least, self._measured.count // 2)
         if scans > self._measured.count:
             return None
@@ -52,7 +57,13 @@ class SteadyStart:
             if max(means) - min(means) > _STEADY * size:
                 return None
         mean = sum(outputs) / 3
-        return output if abs(output - mean) < _STEADY / 2 * tested.travel else mean
+        return sample.output if abs(sample.output - mean) < _STEADY / 2 * tested.travel else mean
+
+
+class SteadyStart:
+    def __init__(self, tested: LoopUnderTest, settings: LoopSettings) -> None:
+        self._tested, self._settings, self._measured = tested, settings, _RunningSum()
+        self._time_scale = round(tested.time_scale / tested.period)  # in scans
 
     def check_course(self, measurement: float) -> None:
         """Raises Aborted if the measurement would reach a trip within a time scale."""

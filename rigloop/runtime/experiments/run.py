@@ -17,9 +17,9 @@ from rigloop.runtime.engine.engine import Engine
 from rigloop.runtime.engine.journal import Sample
 from rigloop.runtime.engine.modes import Mode
 from rigloop.runtime.experiments._other_writer import OtherWriterCheck
-from rigloop.runtime.experiments._steady_start import SteadyStart
+from rigloop.runtime.experiments._steady_start import SteadyStart, SteadyWatch
 from rigloop.runtime.experiments.log import ExperimentLog
-from rigloop.runtime.experiments.selection import inner_loops, rig_for_test
+from rigloop.runtime.experiments.selection import inner_loops, loops_under_test, rig_for_test
 
 MAX_LOG_ROWS = 2_000_000
 
@@ -161,7 +161,7 @@ class ExperimentRun(Generic[ExperimentT]):
     def _test(self) -> Script[None]:
         experiment, start, first = self.experiment, self._start, self._driven[0]
         if start and first.wanted_mode is Mode.AUTO:
-            yield from self._wait_in_auto(start)
+            yield from self._wait_in_auto()
             start = None
         self._origin = self._lead.deadline
         self._began = round(self.clock.unix() + self._lead.period, 3)
@@ -195,22 +195,26 @@ class ExperimentRun(Generic[ExperimentT]):
             if not experiment.finished:
                 self._check_length()
 
-    def _wait_in_auto(self, start: SteadyStart) -> Script[None]:
-        """Leave the loop to its own controller until it is steady, and find the output to hold."""
-        loop, scan, held = self._driven[0], self._lead, None
-        self.experiment.stage = f"waiting in auto until {loop.settings.measure} is steady"
-        began, count = scan.deadline, -1
+    def _wait_in_auto(self) -> Script[None]:
+        """Leave the loop, and its primaries that are in auto, to their own laws until steady."""
+        first, began = self._driven[0], self._lead.deadline
+        watches, outer = {first: SteadyWatch(self.experiment.loops[0])}, first.primary
+        while outer and outer.wanted_mode is Mode.AUTO:
+            watches[outer] = SteadyWatch(*loops_under_test(self.rig, [outer.name], {}, None))
+            outer = outer.primary
+        patience = min(self.time_limit, max(watch.patience for watch in watches.values()))
         while True:
             self._check_interruptions()
-            if scan.count != count and loop.in_control and loop.measurement is not None:
-                count, self.waited = scan.count, scan.deadline - began
-                held = start.steady_output(loop.setpoint.target, loop.measurement, loop.output)
-            if held is not None:
-                self.holding[loop.name], self.experiment.wanted = held, [held]
+            held = {loop: watch.steady_output(loop.last_sample) for loop, watch in watches.items()}
+            moving = [loop.settings.measure for loop, output in held.items() if output is None]
+            if not moving and (output := held[first]) is not None:
+                self.holding[first.name], self.experiment.wanted = output, [output]
                 return
-            if self.waited > min(self.time_limit, start.patience):
+            self.experiment.stage = f"waiting in auto until {moving[-1]} is steady"
+            self.waited = self._lead.deadline - began
+            if self.waited > patience:
                 raise Aborted(
-                    f"{loop.settings.measure} did not become steady under its controller in "
+                    f"{moving[-1]} did not become steady under its controller in "
                     f"{self.waited:.0f} s. Put the loop in manual, at an output that holds it."
                 )
             yield
