@@ -17,7 +17,7 @@ class NoResponse:
     """While the reading stands still, either of these is suspect. T is the loop's response time.
 
     A large move: the loop is away from its setpoint or in manual, and for a time T the output has
-    been LARGE_MOVE from where it was, or at a limit.
+    been LARGE_MOVE from where it was. In auto, an output at a limit counts too.
     A creep: the output's mean over 2 T has moved the same way CREEP_STAGES times, by CREEP in all.
 
     If the monitor may not test, a large move must last PATIENCE T, and a creep reach LARGE_MOVE.

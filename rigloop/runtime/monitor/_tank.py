@@ -149,14 +149,8 @@ class TankWatch:
         if len(balance.times) > 1 and not balance.at_outlet:
             self._other_inflow.update(balance)
             self._leak.update(balance)
-            load = (
-                OTHER_INFLOW
-                if self._other_inflow.active
-                else LEAKING
-                if self._leak.active
-                else None
-            )
-            self.warning = self.warning or load
+            if not self.warning and (self._other_inflow.active or self._leak.active):
+                self.warning = OTHER_INFLOW if self._other_inflow.active else LEAKING
 
     def _judge_at_zero(self, setpoint: float | None) -> None:
         """The tank may be empty, or filling from below the sensor's zero, or the sensor dead."""

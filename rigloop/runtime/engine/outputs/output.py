@@ -39,7 +39,7 @@ class Output:
         self._alarm = alarm
         self._on_change, self._keep_alive = signal.write == "on-change", signal.keep_alive
         self._readback_lag = signal.readback_lag
-        self._same = max(signal.resolution / 2, 1e-6 * (high - low))  # a smaller change is none
+        self._same = max(signal.resolution / 2, 1e-6 * (high - low))  # no smaller change counts
         self._checks: dict[str, WordCheck | SwitchCheck] = {}
         if not signal.write_only:
             self._checks[name] = WordCheck(max(signal.resolution, _HOLD_TOLERANCE * (high - low)))
@@ -49,7 +49,7 @@ class Output:
         self.due = math.inf
         self.has_failed = False  # in this run, a word did not hold what was written
         self.failed_before = False  # the same in the last run, until enough reads are checked
-        self.held_instead: float | None = None  # what an analogue word reads while it fails so
+        self.held_instead: float | None = None  # what an analogue word reads while its check fails
         self._checked_reads = 0
         self._written: Values = {}  # the last acknowledged value of each word
         self._believed: Values = {}  # what each word is thought to hold
