@@ -140,14 +140,15 @@ class TimedRig(VirtualRig):
 def tanks_in_service(loops, sticking, spacing):
     """Noisy tanks that start together. Of their valves, the first `sticking` stick.
 
-    Each setpoint steps once: the first in scan 600, and the others `spacing` scans apart.
+    Each setpoint steps once, `spacing` scans after another, and the last in scan 950. A step costs
+    more the later it comes, since the monitor then has more history to search.
     """
     changes = {}
     for n in range(loops):
         wiring = {"pump": f"pump{n}", "level": f"level{n}", "start": 0.75}
         changes[f"sim.plants.tank{n}"] = TANK | wiring | {"stiction": 0.1 * (n < sticking)}
         changes[f"sim.noise.level{n}"] = 0.002
-        changes[f"loops.tank{n}.schedule"] = [[600.0 + spacing * n, 0.9]]
+        changes[f"loops.tank{n}.schedule"] = [[950.0 - spacing * n, 0.9]]
     return parse_rig(tanks(loops, 1.0, 502, changes))
 
 
