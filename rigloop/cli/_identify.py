@@ -11,26 +11,14 @@ import numpy as np
 import typer
 
 from rigloop._errors import InputError, for_user, suggest
-from rigloop.cli._log_options import (
-    File,
-    LogOptions,
-    Names,
-    quoted,
-    read_chosen,
-    tell,
-)
+from rigloop.cli._log_options import File, LogOptions, Names, quoted, read_chosen, tell
 from rigloop.cli._option_groups import with_option_groups
 from rigloop.cli._options import ForceFlag, keep_apart, option
-from rigloop.cli._output import (
-    JsonFlag,
-    ReportOption,
-    errors_in,
-    note,
-)
+from rigloop.cli._output import JsonFlag, ReportOption, errors_in, note
 from rigloop.cli._relay_rule import RuleOption
 from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
-from rigloop.files.logs.log import Log
+from rigloop.files.logs.log import Log, output_at
 from rigloop.files.logs.names import bare_name
 from rigloop.files.plants.plant_file import write_plant
 from rigloop.files.reports import fits as shown
@@ -88,9 +76,7 @@ def _upper_levels(file: Path, layout: LogOptions, log: Log, name: str) -> Floats
         other = read_chosen(file, "tank", chosen)
     if np.array_equal(other.outputs, log.outputs, equal_nan=True):
         raise InputError(f"--upper: {name} is the level that is fitted. Choose that with --output.")
-    if np.array_equal(other.time, log.time, equal_nan=True):
-        return other.outputs[:, 0]
-    return np.asarray(np.interp(log.time, other.time, other.outputs[:, 0], np.nan, np.nan))
+    return output_at(other, log.time)
 
 
 def _next_step(fit: TankFit) -> str:
