@@ -21,8 +21,9 @@ FLAG_NAMES = {
 # from its test. It then names the command that has the flag.
 HOME_COMMANDS = {
     "run": ("--data-dir", "--no-web", "--sim", "--speed"),
+    "autotune": ("--at", "--loop", "--size", "--time-limit", "--time-scale"),
     "experiment fill-drain": ("--top",),
-    "experiment relay": ("--at", "--closed", "--delay", "--hysteresis", "--size", "--time-scale"),
+    "experiment relay": ("--closed", "--delay", "--hysteresis"),
     "identify steps": ("--before", "--dt", "--end", "--order", "--setpoint", "--start", "--time"),
     "tune": (
         *("--compare", "--decouple", "--inputs", "--method", "--ms"),

@@ -43,6 +43,7 @@ def raising(message):
         ("experiment steps", "`at=pump=0.5`", "--at pump=0.5"),
         ("experiment fill-drain", "a lower `top=`", "a lower --top"),
         ("autotune", "a lower `top=`", "a lower --top (in `rigloop experiment fill-drain`)"),
+        ("run", "more `time_limit=`", "more --time-limit (in `rigloop autotune`)"),
         ("status", "another `data_dir=`", "another --data-dir (in `rigloop run`)"),
         ("tune", "the column `flow=3`, or ms=2", "the column `flow=3`, or ms=2"),
         ("tune", "an argument: `plant_file=`", "an argument: `plant_file=`"),
