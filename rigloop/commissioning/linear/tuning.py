@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
-from rigloop.control.linear.pid import LoopTuning as LoopTuning
-from rigloop.control.linear.pid import Scan, mixed_laws
+from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws
 from rigloop.control.linear.term import Complexes, Floats, Term
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import SECONDS_PER_UNIT, Plant

@@ -12,7 +12,7 @@ import numpy as np
 
 from rigloop.control.linear._pid_problem import Design, Indices, Limits, LoadCost
 from rigloop.control.linear.feedback import ErrorBound, diagonal_of, frequencies_for, sensitivity
-from rigloop.control.linear.pid import LoopTuning, PidLoop, Scan, mixed_laws, own_paths
+from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws, own_paths
 from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
@@ -48,12 +48,12 @@ def optimal_pid(
     filter_time: float = 0.0,
     noise_gain: float = math.inf,
     error: ErrorBound | None = None,
-) -> PidLoop:
+) -> LoopTuning:
     """For one loop. `noise_gain` is the RMS that the output may have, over the reading's RMS.
 
     Something must limit the gain: a delay, enough lags, the period, the noise or the error.
     """
-    (pid,) = optimal_pids(
+    return optimal_pids(
         TransferMatrix([[path]]),
         ms=ms,
         derivative=derivative,
@@ -61,8 +61,7 @@ def optimal_pid(
         noise_gains=np.array([[1 / noise_gain]]),
         error=error,
         unstable_poles=len({pole for pole in path.poles if pole.real > 0}),
-    )
-    return PidLoop(**vars(pid), period=period, filter_time=filter_time)
+    )[0]
 
 
 def optimal_pids(

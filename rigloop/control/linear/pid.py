@@ -108,15 +108,7 @@ class Scan:
         return pid_transfer(ParallelPid(kp, ki, derivative * kd, scanned_lag(lag, self.period)))
 
 
-@dataclass(frozen=True)
-class PidLoop(LoopTuning):
-    """A tuning that carries its scan. Only the autotune still uses it."""
-
-    period: float = 0.0
-    filter_time: float = 0.0
-
-    def settings(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("period", "filter_time")}
+CONTINUOUS = Scan()
 
 
 def mixed_laws(laws: Sequence[Transfer], mixing: Floats) -> TransferMatrix:

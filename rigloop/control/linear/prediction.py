@@ -17,7 +17,7 @@ from rigloop.control.linear.feedback import (
     winds_stably,
     worst_sensitivity_peak,
 )
-from rigloop.control.linear.pid import LoopTuning, PidLoop, Scan
+from rigloop.control.linear.pid import CONTINUOUS, LoopTuning, Scan
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix, placed_terms
@@ -170,10 +170,9 @@ def predict(
     error: ErrorBound | None = None,
     duration: float | None = None,
     *,
-    scan: Scan | None = None,
+    scan: Scan = CONTINUOUS,
 ) -> Prediction:
     """The loop of this PID around `path`, without limits, for `duration` or until it settles."""
-    scan = scan or (Scan(pid.period, pid.filter_time) if isinstance(pid, PidLoop) else Scan())
     loop = Feedback(TransferMatrix([[path]]), TransferMatrix([[scan.feedback(pid)]]), 1024)
     unstable = len({pole for pole in path.poles if pole.real > 0})
     if not winds_stably(loop.plant @ loop.controller, loop.omega, unstable):

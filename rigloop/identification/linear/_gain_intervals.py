@@ -1,94 +1,111 @@
 """The 95 % interval of each steady gain, and what to say where a log barely shows one."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from rigloop.identification.linear._lag_paths import LONGEST_LAG, RowProblem, RowTrial
+from rigloop.identification.linear._lag_paths import LONGEST_DELAY, RowModel, RowProblem
 from rigloop.identification.linear._shape import Shape
-from rigloop.identification.samples import Z95, Floats, independent_count, standard_errors
+from rigloop.identification.samples import Z95, Floats, standard_errors
+
+_LINEAR_ERROR = 0.05  # of a gain: up to this, its linearised interval is good enough
+_LAG_FACTORS, _LAG_STEPS = (0.6, 1.6), 6  # how the lag is moved along the curve, down and up
+_BARELY_KNOWN = 0.5  # of a gain: a wider interval gets a warning
+_STEP_SHARE = 0.05  # of an input's range: a smaller move does not end a hold
+_LONG_LOG = 10  # settling times: such a log shows the gain, however often the input moves
+_LONG_CLOSED_LOOP_LOG = 2  # the same, where a controller moves the input all the time
+_FAR_LONGER = 5  # times the log's length: the gain of such a lag is unknown
 
 
 def gain_intervals(
-    problem: RowProblem, plain: RowTrial, trial: RowTrial, unsettled: list[int]
+    problem: RowProblem, lags: RowModel, model: RowModel, unsettled: Collection[int]
 ) -> tuple[Floats, Floats]:
     """Linearised intervals. A gain trades against its lag along a curve, so that is followed.
 
-    `plain` is the first-order fit with every path.
+    `lags` is the fit with one lag in every path, even in those that `model` has left out.
     """
-    low, high = np.zeros((2, len(plain.shapes)))
-    errors = Z95 * standard_errors(problem.jacobian(trial), trial.residual)
-    allowed = trial.cost * (1 + Z95**2 / independent_count(trial.residual))
-    for j, shape in trial.shapes.items():
-        gain, error = trial.gain(j), errors[trial.place(j)]
+    low, high = np.zeros((2, len(lags.shapes)))
+    errors = Z95 * standard_errors(problem.jacobian(model), model.residual)
+    for j, shape in model.shapes.items():
+        gain, error = model.gain(j), errors[model.place(j)]
         ends = [gain - error, gain + error]
-        for factor in (0.6, 1.6) if error > 0.05 * abs(gain) and not shape.integrates else ():
-            other = trial
-            for _ in range(6):
+        curved = error > _LINEAR_ERROR * abs(gain) and not shape.integrates
+        for factor in _LAG_FACTORS if curved else ():
+            other = model
+            for _ in range(_LAG_STEPS):
                 longer = other.shapes[j]._replace(lag=other.shapes[j].lag * factor)
-                other = problem.solve(other.shapes | {j: longer}, trial.initial, hold_lag=j)
-                if other.cost > allowed:
+                other = problem.solve(other.shapes | {j: longer}, model.initial, hold_lag=j)
+                if model.rules_out(other):
                     break
                 ends.append(other.gain(j))
         low[j], high[j] = min(ends), max(ends)
-    unseen = unseen_shape(problem, trial)
-    for j in plain.shapes.keys() - trial.shapes.keys():  # how large an unseen path could be
-        probe = problem.regress({j: unseen} | trial.shapes, trial.initial)
+    unseen = unseen_shape(problem, model)
+    for j in lags.shapes.keys() - model.shapes.keys():  # how large an unseen path could be
+        probe = problem.regress({j: unseen} | model.shapes, model.initial)
         error = (
             Z95 * standard_errors(problem.columns(probe.shapes, probe.initial), probe.residual)[0]
         )
         low[j], high[j] = min(0, probe.gain(j) - error), max(0, probe.gain(j) + error)
-    for j, ends in _slow_tails(problem, trial, unsettled):
-        low[j], high[j] = min(low[j], plain.gain(j), *ends), max(high[j], plain.gain(j), *ends)
+    for j, ends in _slow_tails(problem, model, unsettled):
+        low[j], high[j] = min(low[j], lags.gain(j), *ends), max(high[j], lags.gain(j), *ends)
     return low, high
 
 
-def unseen_shape(problem: RowProblem, trial: RowTrial) -> Shape:
+def unseen_shape(problem: RowProblem, model: RowModel) -> Shape:
     """A path that the log does not show is taken to be as slow as the slowest that it does."""
-    lags = (problem.duration if s.integrates else s.lag + s.third for s in trial.shapes.values())
+    lags = (problem.duration if s.integrates else s.lag + s.third for s in model.shapes.values())
     return Shape(max(lags), 0.0)
 
 
-def settles(t: Floats, u: Floats, settling: float) -> bool:
-    """Whether the input is once held for that long, or else the log is many times longer."""
-    moved = t[1:][abs(np.diff(u)) > 0.05 * np.ptp(u)]
-    held = np.diff(moved, append=t[-1]).max(initial=0.0)
-    return bool(held >= settling or t[-1] - t[0] > 10 * settling)
+def settling_times(problem: RowProblem, model: RowModel, fed_back: bool) -> dict[int, float]:
+    """The output's settling time, for each input that the log never holds for that long."""
+    settling = max(shape.settling for shape in model.shapes.values())
+    if problem.duration > (_LONG_CLOSED_LOOP_LOG if fed_back else _LONG_LOG) * settling:
+        return {}
+    unsettled = {}
+    for j, moves in enumerate(problem.moves):
+        steps = abs(np.diff(moves, prepend=0.0)) > _STEP_SHARE * np.ptp(np.append(moves, 0.0))
+        if np.diff(problem.grid[:-1][steps], append=problem.duration).max(initial=0.0) < settling:
+            unsettled[j] = settling
+    return unsettled
 
 
 def _slow_tails(
-    problem: RowProblem, trial: RowTrial, unsettled: list[int]
+    problem: RowProblem, model: RowModel, unsettled: Collection[int]
 ) -> Iterator[tuple[int, list[float]]]:
     """Gains that fit as well if a path has a further part, as slow as the log is long."""
-    known = problem.jacobian(trial)
+    known = problem.jacobian(model)
     for j in unsettled:
-        tail = problem.path(j, Shape(problem.duration, 0.0), trial.initial)[0]
-        place = trial.place(j) if j in trial.shapes else None
+        tail = problem.path(j, Shape(problem.duration, 0.0), model.initial)[0]
+        place = model.place(j) if j in model.shapes else None
         # With the path's own column taken off the tail, that column's factor is the whole gain.
         columns = np.column_stack([known, tail if place is None else tail - known[:, place]])
         sizes = np.linalg.norm(columns, axis=0) + 1e-300
-        change = np.linalg.lstsq(columns / sizes, -trial.residual)[0] / sizes
+        change = np.linalg.lstsq(columns / sizes, -model.residual)[0] / sizes
         at = -1 if place is None else place
-        gain, error = change[at] + trial.gain(j), Z95 * standard_errors(columns, trial.residual)[at]
+        gain, error = change[at] + model.gain(j), Z95 * standard_errors(columns, model.residual)[at]
         yield j, [gain - error, gain + error]
 
 
 def gain_warnings(
-    duration: float, hold: float | None, shape: Shape | None, gain: float, low: float, high: float
+    problem: RowProblem, model: RowModel, j: int, low: float, high: float, settling: float | None
 ) -> Iterator[str]:
-    """`hold` is how long a step needs, where the log has none that long."""
-    span = f"{low:.3g} to {high:.3g}"
-    cure = f"Step this input alone, and hold it for {hold or 0:.0f} s or more."
-    if shape and not shape.integrates and shape.lags[0] > 0.25 * LONGEST_LAG * duration:
+    """For path j. `settling` is given if the log never holds its input for that long."""
+    shape, span = model.shapes.get(j), f"{low:.3g} to {high:.3g}"
+    wide = high - low > _BARELY_KNOWN * abs(model.gain(j))
+    if shape and not shape.integrates and shape.lags[0] > _FAR_LONGER * problem.duration:
         yield (
             "a lag is far longer than the log, so the steady gain is not known. It may be an "
             "integrator, or drift; a longer log would tell."
         )
-    elif hold and high - low > 0.5 * abs(gain):
-        yield f"it never settles, so the gain is barely known: {span}. {cure}"
-    elif hold:
-        yield f"it never settles, so the gain is an extrapolation. {cure}"
-    elif shape and high - low > 0.5 * abs(gain):
+    elif settling:
+        state = f"barely known: {span}" if wide else "an extrapolation"
+        hold = min(4 / 3 * settling, 4 * problem.duration)  # four lags, where settling takes three
+        yield (
+            f"it never settles, so the gain is {state}. "
+            f"Step this input alone, and hold it for {hold:.0f} s or more."
+        )
+    elif shape and wide:
         yield f"the gain is barely known: {span}. Repeat with larger steps of this input."
-    if shape and shape.delay > 0.33 * duration:
+    if shape and shape.delay > 0.99 * LONGEST_DELAY * problem.duration:
         yield "the delay sits on its bound, a third of the log. Log for longer."

@@ -6,28 +6,32 @@ with Kaufman's Jacobian).
 
 import copy
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from rigloop.identification.linear._noise_model import Whitening
+from rigloop.identification.linear._noise_model import Whitening, whitening_of
 from rigloop.identification.linear._shape import CRITICAL, Shape
-from rigloop.identification.samples import Floats, held_integral, horizon_of
+from rigloop.identification.samples import Z95, Floats, held_integral, horizon_of, independent_count
 
 # Before the log, the plant rested at the first inputs, rested at zero inputs, or was on the move.
 Initial = Literal["first", "zero", "moving"]
 Shapes = dict[int, Shape]
 
-LONGEST_LAG = 20.0  # in lengths of the log
+LONGEST_DELAY, _LONGEST_LAG = 1 / 3, 20.0  # in lengths of the log
 _MAX_SECOND = 2500.0  # a damping ratio of 0.01
-NUDGE = 1e-4  # for derivatives
+NUDGE = 1e-4  # the relative change of a parameter that gives a derivative
+_RESOLUTION = 1e-4  # of the output's standard deviation: a smaller error does not matter
 
 
 @dataclass(frozen=True)
-class RowTrial:
-    """`linear` is each path's numerator, lowest power first, then the rest, then any transients."""
+class RowModel:
+    """A fitted model of one output. `shapes` has the paths that it includes, by input.
+
+    `linear` is each path's numerator, lowest power first; then the output at rest; then the size of
+    each free motion, if the plant began moving.
+    """
 
     shapes: Shapes
     initial: Initial
@@ -42,6 +46,10 @@ class RowTrial:
     def size(self) -> int:
         """The number of parameters."""
         return len(self.linear) + sum(len(shape.fitted) for shape in self.shapes.values())
+
+    def rules_out(self, other: "RowModel") -> bool:
+        """Whether `other` fits worse than the 95 % confidence region of this fit allows."""
+        return other.cost > self.cost * (1 + Z95**2 / independent_count(self.residual))
 
     def place(self, j: int | None = None) -> int:
         """Where path j's numerator starts in `linear`; without j, where the resting output is."""
@@ -66,6 +74,7 @@ class RowProblem:
         self.y, self.first, self.duration = y, first, float(t[-1])
         spacing = max(float(np.median(np.diff(t))), self.duration / (4 * len(t)))
         self.step = max(spacing, float(np.median(np.diff(at))))  # between measurements
+        self.resolution = _RESOLUTION * float(np.std(y))
         self.horizon = horizon_of(self.duration, y)
         self.grid = np.linspace(0, self.duration, round(self.duration / spacing) + 1)
         self.moves = [
@@ -82,16 +91,20 @@ class RowProblem:
         regular = abs(places - places.round()).max() < 1e-3
         self._rows = places.round().astype(int) if regular else None
 
-    def whitened(self, whitening: Whitening) -> "RowProblem":
+    def whitened_for(self, model: RowModel) -> "RowProblem":
+        """The same problem, through the filter that makes this model's errors white."""
+        return self._whitened(whitening_of(model.residual, self.resolution))
+
+    def _whitened(self, whitening: Whitening) -> "RowProblem":
         other = copy.copy(self)
         other.whitening, other.target, other._cache = whitening, whitening(self.y), {}
         return other
 
-    def modelled(self, trial: RowTrial, at: Floats) -> Floats:
+    def modelled(self, model: RowModel, at: Floats) -> Floats:
         """The model's free run."""
-        other = self.whitened(Whitening())
+        other = self._whitened(Whitening())
         other._sample(at)
-        return other.columns(trial.shapes, trial.initial) @ trial.linear
+        return other.columns(model.shapes, model.initial) @ model.linear
 
     def path(self, j: int, shape: Shape, initial: Initial) -> Floats:
         """Input j through each s^k / denominator, then any free responses: a row for each."""
@@ -128,9 +141,10 @@ class RowProblem:
         return np.vstack([result, self._transients(shape)]) if initial == "moving" else result
 
     def _transients(self, shape: Shape) -> Floats:
-        """The step response less its constant, its derivatives, and what the delay still held.
+        """A path's free motions: its step response without the constant, that response's
+        derivatives, and the response to an earlier input that is still in the delay.
 
-        With several inputs there is only the first, as more could stand in for the paths.
+        With several inputs there is only the first, as more could imitate the other paths.
         """
 
         def derivative(k: int, at: Floats) -> Floats:
@@ -153,10 +167,10 @@ class RowProblem:
         rest = self.whitening(np.ones((1, len(self.at))))
         return np.vstack([*(p[:n] for p, n in paths), rest, *(p[n:] for p, n in paths)]).T
 
-    def regress(self, shapes: Shapes, initial: Initial) -> RowTrial:
+    def regress(self, shapes: Shapes, initial: Initial) -> RowModel:
         columns = self.columns(shapes, initial)
         linear = _regression(columns, self.target[:, None])[:, 0]
-        return RowTrial(shapes, initial, linear, columns @ linear - self.target)
+        return RowModel(shapes, initial, linear, columns @ linear - self.target)
 
     def solve(
         self,
@@ -165,11 +179,12 @@ class RowProblem:
         *,
         only: int | None = None,
         hold_lag: int | None = None,
-        waving: Collection[int] = (),
-    ) -> RowTrial:
+        oscillating: int | None = None,
+    ) -> RowModel:
         """The best poles and delays near `guess`: of every path, or `only` one.
 
-        A path may oscillate if its guess does, or if it is in `waving`.
+        The path `hold_lag` keeps its `lag`. A path may oscillate if its guess does, or if it is
+        the one named `oscillating`.
         """
         from scipy.optimize import least_squares
 
@@ -183,34 +198,34 @@ class RowProblem:
             return self.regress(guess, initial)
         # Each variable starts at 1, as a start at 0 would give the solver a first step of 0.
         units = [self._unit(guess[j]) if name == "delay" else 0.0 for j, name in free]
-        limits = np.array([self._limits(guess[j], name, j in waving) for j, name in free])
+        limits = np.array([self._limits(guess[j], name, j == oscillating) for j, name in free])
         start = np.clip([getattr(guess[j], name) for j, name in free], *limits.T).tolist()
         bounds = [
             1 + ((ends - value) / unit if unit else np.log(ends / value))
             for ends, value, unit in zip(limits, start, units, strict=True)
         ]
-        trials: dict[bytes, RowTrial] = {}
+        models: dict[bytes, RowModel] = {}
 
-        def trial(x: Floats) -> RowTrial:
-            if x.tobytes() not in trials:
+        def model(x: Floats) -> RowModel:
+            if x.tobytes() not in models:
                 shapes = dict(guess)
                 for (j, name), old, unit, move in zip(free, start, units, x - 1, strict=True):
                     new = max(old + unit * move, 0.0) if unit else old * math.exp(move)
                     shapes[j] = shapes[j].changed(name, float(new))
-                trials.clear()
-                trials[x.tobytes()] = self.regress(shapes, initial)
-            return trials[x.tobytes()]
+                models.clear()
+                models[x.tobytes()] = self.regress(shapes, initial)
+            return models[x.tobytes()]
 
         def jacobian(x: Floats) -> Floats:
-            now = trial(x)
+            now = model(x)
             columns = self.columns(now.shapes, initial)
             slopes = np.array([self._slope(now, j, name) for j, name in free]).T
             slopes *= [unit / self.step if unit else 1.0 for unit in units]
             return np.asarray((slopes - columns @ _regression(columns, slopes)) / spread)
 
-        spread = math.sqrt(trial(np.ones(len(free))).cost) + 1e-9 * float(np.std(self.y))
+        spread = math.sqrt(model(np.ones(len(free))).cost) + 1e-9 * float(np.std(self.y))
         found = least_squares(
-            lambda x: trial(x).residual / spread,
+            lambda x: model(x).residual / spread,
             np.ones(len(free)),
             jacobian,
             bounds=tuple(np.array(bounds).T),
@@ -218,38 +233,38 @@ class RowProblem:
             xtol=1e-5,
             max_nfev=25,
         )
-        return trial(found.x)
+        return model(found.x)
 
     def _unit(self, shape: Shape) -> float:
         """A change of the delay that matters about as much as doubling a lag."""
         return max(self.step, shape.delay / 2, min(shape.lag, self.horizon) / 20)
 
-    def _limits(self, shape: Shape, name: str, waving: bool) -> tuple[float, float]:
+    def _limits(self, shape: Shape, name: str, oscillating: bool) -> tuple[float, float]:
         if name == "delay":
-            return 0.0, self.duration / 3
+            return 0.0, LONGEST_DELAY * self.duration
         if name == "second":
             least = min(1e-3, self.step / 10 / shape.lag)
-            return least, _MAX_SECOND if waving or shape.second > CRITICAL else CRITICAL
-        return self.step / 10, LONGEST_LAG * self.duration
+            return least, _MAX_SECOND if oscillating or shape.second > CRITICAL else CRITICAL
+        return self.step / 10, _LONGEST_LAG * self.duration
 
     def nudged(self, shape: Shape, name: str) -> Shape:
         """A lag grows by a share of itself, and a delay by that share of a sample."""
         value = getattr(shape, name)
         return shape.changed(name, value + NUDGE * (self.step if name == "delay" else value))
 
-    def _slope(self, trial: RowTrial, j: int, name: str) -> Floats:
-        shape, initial = trial.shapes[j], trial.initial
+    def _slope(self, model: RowModel, j: int, name: str) -> Floats:
+        shape, initial = model.shapes[j], model.initial
         now = self.path(j, shape, initial)
         free = len(now) - shape.zeros - 1
-        transients = trial.linear[trial.place() + 1 + free * list(trial.shapes).index(j) :][:free]
-        weights = np.concatenate([trial.numerator(j), transients]) / NUDGE
+        transients = model.linear[model.place() + 1 + free * list(model.shapes).index(j) :][:free]
+        weights = np.concatenate([model.numerator(j), transients]) / NUDGE
         other = self.whitening(self._responses(j, self.nudged(shape, name), initial))
         return np.asarray(weights @ (other - now))
 
-    def jacobian(self, trial: RowTrial) -> Floats:
+    def jacobian(self, model: RowModel) -> Floats:
         """Of the output: by the linear terms, then by what is fitted of each shape, as `nudged`."""
-        slopes = [self._slope(trial, j, name) for j, s in trial.shapes.items() for name in s.fitted]
-        return np.column_stack([self.columns(trial.shapes, trial.initial), *slopes])
+        slopes = [self._slope(model, j, name) for j, s in model.shapes.items() for name in s.fitted]
+        return np.column_stack([self.columns(model.shapes, model.initial), *slopes])
 
 
 def _held_gain(pole: complex, time: float | Floats) -> Floats:

@@ -11,15 +11,14 @@ import numpy as np
 
 from rigloop.control.linear.term import Complexes
 from rigloop.control.rounding import significant
-from rigloop.identification.linear._lag_paths import NUDGE, RowProblem, RowTrial
-from rigloop.identification.linear._noise_model import whitening_of
-from rigloop.identification.linear._structures import RESOLVED
+from rigloop.identification.linear._lag_paths import NUDGE, RowModel, RowProblem
 from rigloop.identification.samples import Z95, Floats, independent_count
 
-_PER_DECADE = 6
+_PER_DECADE = 6  # frequencies in the table
 _SIGNIFICANT = 4.0  # standard deviations; noise has about a hundred chances to pass this
-_STAND_IN = 0.03  # of the delay and minor lags, which also stand for lags too small to see
-_ANY_PHASE = 2.0  # the error of a path of the right size, at most
+_HIDDEN_LAGS = 0.03  # the share of the delay and minor lags that may be lags too small to see
+_ANY_PHASE = 2.0  # of a path: its greatest error if its size is right, whatever its phase
+_CORNER_RATIO = 1.6  # between the times of neighbouring corners in the error's step response
 _MAX_STEPS = 0.1  # of the rows; an input that moves more often is not split into rises and falls
 
 
@@ -38,61 +37,59 @@ def frequencies_of(duration: float, step: float) -> Floats:
     return np.array([significant(omega, 3) for omega in exact])
 
 
-def row_error(plain: RowProblem, trial: RowTrial, omega: Floats) -> RowError:
-    raw = plain.modelled(trial, plain.at) - plain.y
-    floor = RESOLVED * float(np.std(plain.y))
-    problem = plain.whitened(whitening_of(raw, floor))
+def row_error(plain: RowProblem, model: RowModel, omega: Floats) -> RowError:
+    raw, problem = model.residual, plain.whitened_for(model)
     residual = problem.whitening(raw)
-    variance = (np.var(residual) + floor**2) * len(raw) / max(len(raw) - trial.size, 1)
-    jacobian = problem.jacobian(trial)
+    variance = (np.var(residual) + plain.resolution**2) * len(raw) / max(len(raw) - model.size, 1)
+    jacobian = problem.jacobian(model)
     # White's covariance, where it is larger: errors that gather at the steps count in full.
-    limits = _limits(problem, trial) * variance**0.5
+    limits = _limits(problem, model) * variance**0.5
     squares = np.maximum(np.append(residual**2, np.zeros(len(limits))), variance)
     scatter = _inverse(np.vstack([jacobian, limits])) * np.sqrt(squares)
     scatter *= math.sqrt(len(raw) / independent_count(residual))
-    nuisance = jacobian[:, trial.place() : len(trial.linear)]
-    size = abs(responses(plain, trial, omega))
+    nuisance = jacobian[:, model.place() : len(model.linear)]
+    size = abs(responses(plain, model, omega))
     bound, misfit = np.zeros((2, *size.shape))
-    for j, shape in trial.shapes.items():
-        slopes = _slopes(problem, trial, j, omega)
+    for j, shape in model.shapes.items():
+        slopes = _slopes(problem, model, j, omega)
         spread = Z95 * np.sqrt(abs(np.sum(slopes @ (scatter @ scatter.T) * slopes.conj(), axis=1)))
-        stand_ins = shape.delay + sum(shape.lags[not shape.integrates :])
-        timing = size[j] * omega * math.hypot(plain.step / 2, _STAND_IN * stand_ins)
+        minor = shape.delay + sum(shape.lags[not shape.integrates :])
+        timing = size[j] * omega * math.hypot(plain.step / 2, _HIDDEN_LAGS * minor)
         misfit[j] = _misfit(problem, residual, variance, nuisance, j, shape.delay, omega)
         bound[j] = np.minimum(np.hypot(spread, timing), _ANY_PHASE * size[j]) + misfit[j]
-    return RowError(bound, at_crossover(plain, trial, misfit, omega))
+    return RowError(bound, _at_crossover(plain, model, misfit, omega))
 
 
-def responses(problem: RowProblem, trial: RowTrial, omega: Floats) -> Complexes:
+def responses(problem: RowProblem, model: RowModel, omega: Floats) -> Complexes:
     """G(j omega) of the row, (inputs, frequencies)."""
     row = np.zeros((len(problem.moves), len(omega)), complex)
-    for j, shape in trial.shapes.items():
-        row[j] = shape.response(trial.numerator(j), omega)
+    for j, shape in model.shapes.items():
+        row[j] = shape.response(model.numerator(j), omega)
     return row
 
 
-def at_crossover(problem: RowProblem, trial: RowTrial, errors: Floats, omega: Floats) -> Floats:
+def _at_crossover(problem: RowProblem, model: RowModel, errors: Floats, omega: Floats) -> Floats:
     """Each path's greatest error where a loop would work, as a share of the strongest path."""
     travels = np.array([np.ptp(np.append(moves, 0.0)) for moves in problem.moves])[:, None]
-    strongest = (abs(responses(problem, trial, omega)) * travels).max(axis=0)
+    strongest = (abs(responses(problem, model, omega)) * travels).max(axis=0)
     shares, worst = errors * travels / np.maximum(strongest, 1e-300), np.zeros(len(errors))
-    for j in trial.shapes:
-        worst[j] = shares[j, _crossover_band(trial, j, omega, problem.step)].max(initial=0.0)
+    for j in model.shapes:
+        worst[j] = shares[j, _crossover_band(model, j, omega, problem.step)].max(initial=0.0)
     return worst
 
 
-def _limits(problem: RowProblem, trial: RowTrial) -> Floats:
+def _limits(problem: RowProblem, model: RowModel) -> Floats:
     """Rows for the Jacobian that keep each lag and delay near its order of magnitude.
 
     A lag within one sample cannot be told from a delay, but neither of them can be long.
     """
     deviations = [
         1 + (shape.delay + min(shape.lags, default=0.0)) / problem.step if name == "delay" else 2.0
-        for shape in trial.shapes.values()
+        for shape in model.shapes.values()
         for name in shape.fitted
     ]
     return np.hstack(
-        [np.zeros((len(deviations), len(trial.linear))), np.diag(1 / np.array(deviations))]
+        [np.zeros((len(deviations), len(model.linear))), np.diag(1 / np.array(deviations))]
     )
 
 
@@ -104,16 +101,16 @@ def _inverse(columns: Floats) -> Floats:
     return np.asarray(np.linalg.inv(gram) @ scaled.T / sizes[:, None])
 
 
-def _slopes(problem: RowProblem, trial: RowTrial, j: int, omega: Floats) -> Complexes:
+def _slopes(problem: RowProblem, model: RowModel, j: int, omega: Floats) -> Complexes:
     """Of path j's frequency response, by each parameter, in the order of the problem's Jacobian."""
-    shape, numerator = trial.shapes[j], trial.numerator(j)
-    slopes = np.zeros((len(omega), trial.size), complex)
+    shape, numerator = model.shapes[j], model.numerator(j)
+    slopes = np.zeros((len(omega), model.size), complex)
     for k, unit in enumerate(np.eye(len(numerator))):
-        slopes[:, trial.place(j) + k] = shape.response(unit, omega)
-    fitted = [(k, name) for k, each in trial.shapes.items() for name in each.fitted]
+        slopes[:, model.place(j) + k] = shape.response(unit, omega)
+    fitted = [(k, name) for k, each in model.shapes.items() for name in each.fitted]
     for name in shape.fitted:
         other = problem.nudged(shape, name).response(numerator, omega)
-        at = len(trial.linear) + fitted.index((j, name))
+        at = len(model.linear) + fitted.index((j, name))
         slopes[:, at] = (other - shape.response(numerator, omega)) / NUDGE
     return slopes
 
@@ -133,7 +130,7 @@ def _misfit(
     between two different responses misses both.
     """
     step, moves = problem.step, problem.moves[j]
-    spans = step * 1.6 ** np.arange(1, math.log(problem.duration / step, 1.6))
+    spans = step * _CORNER_RATIO ** np.arange(1, math.log(problem.duration / step, _CORNER_RATIO))
     early = delay - spans[spans < delay - step][::2]
     corners = np.unique(np.concatenate([[0.0, max(delay, step)], early, delay + spans]))
     turns = np.exp(-1j * np.outer(omega, corners))
@@ -157,9 +154,9 @@ def _misfit(
     return worst
 
 
-def _crossover_band(trial: RowTrial, j: int, omega: Floats, step: float) -> Floats:
+def _crossover_band(model: RowModel, j: int, omega: Floats, step: float) -> Floats:
     """Where the path, with half a sample of delay more, lags by 60 to 180 degrees."""
-    shape, numerator = trial.shapes[j], trial.numerator(j)
+    shape, numerator = model.shapes[j], model.numerator(j)
     rational = shape._replace(delay=0.0).response(numerator * np.sign(numerator[0]), omega)
     lag = omega * (shape.delay + step / 2) - np.unwrap(np.angle(rational))
     return np.asarray(

@@ -7,12 +7,13 @@ import numpy as np
 from rigloop.identification.samples import Floats
 
 _MEMORIES = (0.0, 0.5, 0.8, 0.95, 0.99)  # the share of itself that each running mean keeps a sample
-_EVIDENCE = 20.0
+_EVIDENCE = 20.0  # twice the log-likelihood that the filter must gain, or else there is none
+_SAMPLES_EACH = 20  # a short log gets fewer running means: one for this many samples
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """A filter in z^-1. The default passes everything, and is false."""
+    """A filter in z^-1. The default changes nothing, and is false in an `if`."""
 
     numerator: tuple[float, ...] = (1.0,)
     denominator: tuple[float, ...] = (1.0,)
@@ -26,16 +27,12 @@ class Whitening:
         return np.asarray(lfilter(self.numerator, self.denominator, rows)) if self else rows
 
 
-def surprise(residual: Floats, floor: float) -> float:
-    """Minus twice the log-likelihood of the residuals, under their own model of the noise."""
-    return len(residual) * float(np.log(_autoregression(residual, floor)[1]))
-
-
 def whitening_of(residual: Floats, floor: float) -> Whitening:
     """The error of predicting each residual from running means of those before it.
 
     That is an autoregression with a long memory and few terms. `floor` is the standard deviation
-    of white noise that is taken to be there too, so that a noiseless log is not sharpened for ever.
+    of white noise that is taken to be there too. It limits the filter's gain on a log
+    without noise.
     """
     weights, variance = _autoregression(residual, floor)
     if len(residual) * np.log((np.var(residual) + floor**2) / variance) < _EVIDENCE:
@@ -53,7 +50,7 @@ def _autoregression(residual: Floats, floor: float) -> tuple[Floats, float]:
     from scipy.signal import lfilter
 
     count = len(residual)
-    memories = _MEMORIES[: max(1, count // 20)]
+    memories = _MEMORIES[: max(1, count // _SAMPLES_EACH)]
     centred, first = residual - residual.mean(), np.eye(1, count)[0]
     means = [lfilter([0, 1 - kept], [1, -kept], centred) for kept in memories]
     # What each mean held at the start is not known either.

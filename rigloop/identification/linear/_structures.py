@@ -1,59 +1,125 @@
-"""Which poles, zeros and integrators a log supports, for one output."""
+"""Which structure a log supports for one output: its paths, their forms, and the initial state.
 
-import math
-from collections.abc import Iterable, Iterator
+Each choice is made among fitted candidates by the one criterion of `selection.py`. Drift and upsets
+can imitate a zero, a slow pole or a weak path. So where the errors are not white, the candidates
+are fitted and compared on whitened errors, in which those count for little.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from rigloop.identification.linear._lag_paths import Initial, RowProblem, RowTrial, Shapes
-from rigloop.identification.linear._noise_model import surprise
-from rigloop.identification.linear._shape import CRITICAL, Shape, sum_of_lags
+from rigloop.identification.linear._guesses import (
+    integrating,
+    not_integrating,
+    with_a_second_pole,
+    with_a_third_pole,
+    with_a_zero,
+    without_a_pole,
+)
+from rigloop.identification.linear._initial_state import begins_steady, initial_states
+from rigloop.identification.linear._lag_paths import Initial, RowModel, RowProblem, Shapes
+from rigloop.identification.linear._shape import CRITICAL, Shape
 from rigloop.identification.samples import independent_count
+from rigloop.identification.selection import best_of
 
-RESOLVED = 1e-4  # of an output's standard deviation: a smaller error is no reason for anything
-_EVIDENCE_FOR_A_PATH = 14.0
-_EVIDENCE_FOR_A_PARAMETER = 8.0
-# A parameter that removes 40 % of the squared error counts, however the rest is correlated.
-_MIN_COUNT = _EVIDENCE_FOR_A_PARAMETER / -math.log(0.6)
-_MAX_FITTED_TOGETHER = 3  # paths, while one of them is being tried in other forms
-
-
-def evidence(problem: RowProblem, simpler: RowTrial, richer: RowTrial) -> float:
-    """Twice the log-likelihood ratio."""
-    floor = (RESOLVED * float(np.std(problem.y))) ** 2 * len(problem.y)
-    ratio = (simpler.cost + floor) / (richer.cost + floor)
-    count = max(independent_count(richer.residual), min(_MIN_COUNT, len(problem.y) / 3))
-    return count * math.log(ratio)
+_WHITE = 2 / 3  # errors count as white if over this share of them is independent
+_EXACT = 10  # errors under this many times the problem's resolution count as none
+_WHITENING_ROUNDS = 2
+_MAX_FITTED_TOGETHER = 3  # paths. With more, the others are held while one is tried in each form
+_LONGEST_SEEN = 0.5  # of the log's length: a longer lag or oscillation looks like drift
+_SLOWEST_ZERO = 0.25  # a zero is slow if its time constant is over this share of the log's length
 
 
-def is_significant(
-    problem: RowProblem, simpler: RowTrial, richer: RowTrial, added: int = 0
-) -> bool:
-    """Whether the richer fit is worth the parameters that it has `added`."""
-    added = added or max(richer.size - simpler.size, 1)
-    return evidence(problem, simpler, richer) > _EVIDENCE_FOR_A_PARAMETER * added
+def best_model(
+    problem: RowProblem, order: int | None, at_rest: bool | None, fed_back: bool
+) -> tuple[RowModel, RowModel]:
+    """The fit with one lag in every path, and the model that the log supports."""
+    initials = initial_states(problem, at_rest)
+    lags, model = _search(problem, initials, order)
+    if _is_exact(problem, model):
+        return lags, _proven_integrators(problem, _without_unseen_paths(problem, model))
+    whitened, model = _whitened_fit(problem, model)
+    # A richer initial state than the plain errors asked for is not tried again.
+    _, afresh = _search(whitened, initials[: initials.index(model.initial) + 1], order)
+    whitened, model = _whitened_fit(problem, _free_run(problem, _chosen(whitened, [afresh, model])))
+    model = _without_unseen_paths(whitened, model)
+    # Pairing needs the steady gains, which the plain errors show best. A form that is imposed may
+    # be unable to follow the start of the response, so it too is fitted to the plain errors.
+    if not fed_back and (len(problem.moves) > 1 or order):
+        return lags, _proven_integrators(problem, _refitted(problem, model.shapes, model.initial))
+    return lags, _free_run(problem, _proven_integrators(whitened, model))
 
 
-def score(problem: RowProblem, trial: RowTrial) -> float:
-    """Lower is likelier, whatever the colour of the noise."""
-    return surprise(trial.residual, RESOLVED * float(np.std(problem.y))) + _penalty(trial)
+def _whitened_fit(problem: RowProblem, model: RowModel) -> tuple[RowProblem, RowModel]:
+    """Generalised least squares: the filter and the model are fitted by turns.
+
+    This also keeps feedback from biasing the model (Ljung, System Identification, 13.4).
+    """
+    for _ in range(_WHITENING_ROUNDS):
+        whitened = problem.whitened_for(model)
+        fitted = _refitted(whitened, model.shapes, model.initial)
+        model = _free_run(problem, fitted)
+    return whitened, fitted
 
 
-def _penalty(trial: RowTrial) -> float:
-    return _EVIDENCE_FOR_A_PARAMETER * trial.size
+def _refitted(problem: RowProblem, shapes: Shapes, initial: Initial) -> RowModel:
+    """The poles and delays stay as they are if the descent leads to an implausible model."""
+    model = problem.solve(shapes, initial)
+    return model if _has_plausible_zeros(problem, model) else problem.regress(shapes, initial)
 
 
-def is_white(trial: RowTrial) -> bool:
-    return independent_count(trial.residual) > len(trial.residual) / 1.5
+def _chosen(problem: RowProblem, candidates: list[RowModel]) -> RowModel:
+    """The best of those that are plausible. The first always takes part, and wins a tie."""
+    first, *others = candidates
+    plausible = (model for model in others if _has_plausible_zeros(problem, model))
+    return best_of([first, *plausible], problem.resolution)
 
 
-def is_exact(problem: RowProblem, trial: RowTrial) -> bool:
-    """Whether nothing is left but white noise, or next to nothing."""
-    return is_white(trial) or bool(np.std(trial.residual) < 10 * RESOLVED * np.std(problem.y))
+def _cheapest(models: Iterable[RowModel]) -> RowModel:
+    return min(models, key=lambda model: model.cost)
 
 
-def first_order(problem: RowProblem, initial: Initial) -> RowTrial:
-    """A grid search, one path at a time, then a descent on all."""
+def _is_exact(problem: RowProblem, model: RowModel) -> bool:
+    """Whether the model leaves only white noise, or next to no error, without any whitening."""
+    if problem.whitening:
+        return False
+    errors = model.residual
+    white = independent_count(errors) > _WHITE * len(errors)
+    return white or bool(np.std(errors) < _EXACT * problem.resolution)
+
+
+def _free_run(problem: RowProblem, model: RowModel) -> RowModel:
+    """The model with its plain errors. Whitening all but hides a constant, so that is set anew."""
+    residual, linear = problem.modelled(model, problem.at) - problem.y, model.linear.copy()
+    linear[model.place()] -= residual.mean()
+    return replace(model, linear=linear, residual=residual - residual.mean())
+
+
+def _search(
+    problem: RowProblem, initials: list[Initial], order: int | None
+) -> tuple[RowModel, RowModel]:
+    """For the best initial state: the fit with one lag in each path, and with the best forms."""
+    lags = _one_lag_each(problem, initials[0])
+    best = _best_forms(problem, lags, order)
+    for initial in initials[1:]:
+        if _is_exact(problem, best):
+            break
+        start, alike = _one_lag_each(problem, initial), problem.solve(best.shapes, initial)
+        if _chosen(problem, [lags, start]) is lags and _chosen(problem, [best, alike]) is best:
+            continue  # the search of all forms is slow, and neither quick fit gains from this start
+        other = _best_forms(problem, start, order)
+        # Motion from the start can imitate drift, or a late response. So in a log that begins
+        # steady, it must leave only white noise.
+        unseen = begins_steady(problem) and not _is_exact(problem, other)
+        if not unseen and _chosen(problem, [best, other]) is other:
+            lags, best = start, other
+    return lags, best
+
+
+def _one_lag_each(problem: RowProblem, initial: Initial) -> RowModel:
+    """A grid search for each path's lag and delay, one path at a time, then a descent on all."""
     count = len(problem.moves)
     lags = np.geomspace(2 * problem.step, problem.horizon / 2, 7).tolist()
     delays = np.geomspace(problem.step, problem.horizon / 6, 6).tolist()
@@ -66,196 +132,110 @@ def first_order(problem: RowProblem, initial: Initial) -> RowTrial:
     return _cheapest([alike, problem.solve(best.shapes, initial)])
 
 
-def refined(problem: RowProblem, start: RowTrial, order: int | None) -> RowTrial:
-    """From a first-order fit to the fit that the log supports, or that `order` asks for."""
-    best = _refined(problem, start, order, lags_only=False)
-    if len(start.shapes) == 1 or is_white(best) or all(map(_is_plain, best.shapes.values())):
-        return best
-    # Several paths with zeros can imitate almost anything, so they must explain almost all.
-    plain = _refined(problem, start, order, lags_only=True)
-    return best if best.cost < 0.1 * plain.cost else plain
+def _strongest_first(problem: RowProblem, model: RowModel) -> list[int]:
+    def effect(j: int) -> float:
+        responses = problem.path(j, model.shapes[j], model.initial)
+        return float(np.std(model.numerator(j) @ responses[: model.shapes[j].zeros + 1]))
+
+    return sorted(model.shapes, key=effect, reverse=True)
 
 
-def _is_plain(shape: Shape) -> bool:
-    return not (shape.zeros or shape.third)
+def _without_unseen_paths(problem: RowProblem, model: RowModel) -> RowModel:
+    for j in reversed(_strongest_first(problem, model)):
+        rest = {k: shape for k, shape in model.shapes.items() if k != j}
+        model = best_of([_refitted(problem, rest, model.initial), model], problem.resolution)
+    return model
 
 
-def _refined(
-    problem: RowProblem, start: RowTrial, order: int | None, *, lags_only: bool
-) -> RowTrial:
-    best, count = start, len(start.shapes)
-    effects = {j: abs(start.gain(j)) * np.std(problem.path(j, shape, start.initial)[0])
-               for j, shape in start.shapes.items()}  # fmt: skip
-    strongest_first = sorted(effects, key=effects.__getitem__, reverse=True)
-    for sweep in range(min(count, 2) if order != 1 else 0):
-        # One path may have made up for what another lacked, so they are all tried again.
-        if sweep and best.size == start.size:
+def _best_forms(problem: RowProblem, lags: RowModel, order: int | None) -> RowModel:
+    """From one lag in every path to the form that each supports, or that `order` asks for."""
+    best, count = lags, len(lags.shapes)
+    # One path may have made up for what another lacked, so several are all tried twice.
+    for _ in range(min(count, 2) if order != 1 else 0):
+        for j in _strongest_first(problem, lags):
+            best = _best_form(problem, best, j, lags.shapes[j], order)
+        if count > _MAX_FITTED_TOGETHER:
+            best = problem.solve(best.shapes, best.initial)
+        if best.size == lags.size:
             break
-        for j in strongest_first:
-            best = _reshaped(problem, best, j, start.shapes[j], order, lags_only)
-        best = problem.solve(best.shapes, best.initial) if count > _MAX_FITTED_TOGETHER else best
-    for j in reversed(strongest_first):
-        rest = {k: shape for k, shape in best.shapes.items() if k != j}
-        simpler = problem.regress(rest, best.initial)
-        if simpler.cost < 100 * best.cost:
-            simpler = problem.solve(rest, best.initial)
-        shows = best.cost < 0.5 * simpler.cost and is_significant(problem, simpler, best, 1)
-        if not shows and evidence(problem, simpler, best) < _EVIDENCE_FOR_A_PATH:
-            best = simpler
     return best
 
 
-def _cheapest(trials: Iterable[RowTrial]) -> RowTrial:
-    return min(trials, key=lambda trial: trial.cost)
+def _best_form(
+    problem: RowProblem, row: RowModel, j: int, lag: Shape, order: int | None
+) -> RowModel:
+    """`row`, with path j in the best form: one to three poles, and fewer zeros than poles."""
 
+    def fitted(guesses: Iterable[Shape], descents: int = 1) -> RowModel:
+        """The best of the descents from the most promising guesses."""
+        models = [problem.regress(row.shapes | {j: guess}, row.initial) for guess in guesses]
+        models.sort(key=lambda model: model.cost)
+        return _cheapest(_descend(problem, model, j) for model in models[:descents])
 
-def _reshaped(
-    problem: RowProblem, row: RowTrial, j: int, plain: Shape, order: int | None, lags_only: bool
-) -> RowTrial:
-    """Path j with one, two or three poles, and fewer zeros than poles."""
-    only = j if len(row.shapes) > _MAX_FITTED_TOGETHER else None
-
-    def solved(guesses: Iterable[Shape], descents: int = 1) -> RowTrial:
-        screened = [problem.regress(row.shapes | {j: guess}, row.initial) for guess in guesses]
-        screened.sort(key=lambda trial: trial.cost)
-        return _cheapest(
-            _descend(problem, each.shapes, row.initial, j, only) for each in screened[:descents]
-        )
-
-    one = row if row.shapes[j] == plain else solved([plain])
-    lag, delay = one.shapes[j][:2]
-    total = min(lag, problem.horizon) + delay / 2
-    seconds = (
-        (total, 0.02),
-        (total, 0.15),
-        (total, 0.6),
-        (total / 2, 3),
-        (total / 5, 20),
-    )
-    two = solved(Shape(lag, delay / 2, second) for lag, second in seconds)
+    one_pole = row if row.shapes[j] == lag else fitted([lag])
+    two_poles = fitted(with_a_second_pole(problem, one_pole.shapes[j]))
     if order == 2:
-        return two
-    lead = two if lags_only else solved(_with_a_zero(problem, one.shapes[j], two.shapes[j]), 2)
-    found = [one, two, lead]
-    promising = _chosen(problem, found, j) is not one or not (is_white(one) or len(row.shapes) > 1)
-    if promising and not lags_only:
-        three = solved(_with_a_third_pole(problem, two.shapes[j]))
-        bases = (lead.shapes[j], two.shapes[j])
-        thirds = [
-            three.shapes[j],
-            *(s for base in bases for s in _with_a_third_pole(problem, base)),
+        return two_poles
+    two = two_poles.shapes[j]
+    two_and_a_zero = fitted(with_a_zero(problem, one_pole.shapes[j], two), 2)
+    candidates = [one_pole, two_poles, two_and_a_zero]
+    # A third pole is slow to fit, and does not help where a second does not.
+    if _chosen(problem, candidates) is not one_pole:
+        three_poles = fitted(with_a_third_pole(problem, two))
+        threes = [
+            three_poles.shapes[j],
+            *with_a_third_pole(problem, two_and_a_zero.shapes[j]),
+            *with_a_third_pole(problem, two),
         ]
-        mixed = solved((shape._replace(zeros=1) for shape in thirds), 2)
-        fullest = solved(shape._replace(zeros=2) for shape in (mixed.shapes[j], *thirds))
-        # A simpler form may lie in a valley that only a richer one has found.
-        if is_significant(problem, _cheapest([lead, three]), mixed):
-            found.append(solved(_without_a_pole(mixed.shapes[j])))
-        found += [three, mixed]
-        # Complex zeros are rare in a plant, but can imitate a long row of lags.
-        real = np.isreal(np.roots(fullest.numerator(j))).all()
-        if real or (is_white(fullest) and fullest.cost < 0.5 * _cheapest(found).cost):
-            found.append(fullest)
-    shapes = [trial.shapes[j] for trial in found]
-    ramps = [solved([_integrating(shape)]) for shape in shapes if shape.lags[0] > problem.duration]
-    best = _chosen(problem, [*found, *ramps, row], j)
-    if best.shapes[j].integrates and not _never_bends(problem, best, j):
-        return _chosen(problem, found, j)
-    return best
+        three_and_a_zero = fitted((shape._replace(zeros=1) for shape in threes), 2)
+        three = three_and_a_zero.shapes[j]
+        candidates += [
+            fitted(without_a_pole(three)),  # it may lie in a valley that only the richer form found
+            three_poles,
+            three_and_a_zero,
+            fitted(shape._replace(zeros=2) for shape in (three, *threes)),
+        ]
+    slow = [each.shapes[j] for each in candidates if each.shapes[j].lags[0] > problem.duration]
+    return _chosen(problem, [*candidates, *(fitted([integrating(each)]) for each in slow), row])
 
 
-def _descend(
-    problem: RowProblem, guess: Shapes, initial: Initial, j: int, only: int | None
-) -> RowTrial:
-    trial = problem.solve(guess, initial, only=only, waving=[j])
-    # A wave as long as the log can stand in for any drift.
-    slow = {
-        k: guess[k]._replace(second=min(guess[k].second, CRITICAL))
-        for k, shape in trial.shapes.items()
-        if shape.wave_period > problem.duration / (2 if shape.second > 0.5 or len(guess) > 1 else 1)
+def _descend(problem: RowProblem, guess: RowModel, j: int) -> RowModel:
+    """The least squares near `guess`, in which path j may oscillate."""
+    only = j if len(guess.shapes) > _MAX_FITTED_TOGETHER else None
+    model = problem.solve(guess.shapes, guess.initial, only=only, oscillating=j)
+    # An oscillation that does not fit twice into the log can imitate any drift.
+    damped = {
+        k: guess.shapes[k]._replace(second=min(guess.shapes[k].second, CRITICAL))
+        for k, shape in model.shapes.items()
+        if shape.wave_period > _LONGEST_SEEN * problem.duration
     }
-    return problem.solve(trial.shapes | slow, initial, only=only) if slow else trial
+    return problem.solve(model.shapes | damped, guess.initial, only=only) if damped else model
 
 
-def _chosen(problem: RowProblem, trials: list[RowTrial], j: int) -> RowTrial:
-    """By an information criterion: each parameter must earn its place.
+def _proven_integrators(problem: RowProblem, model: RowModel) -> RowModel:
+    """With a lag in place of each integrator, unless the log rules out the longest lag it shows."""
+    for j, shape in model.shapes.items():
+        if shape.integrates:
+            lag = not_integrating(shape, _LONGEST_SEEN * problem.duration)
+            other = problem.solve(model.shapes | {j: lag}, model.initial, hold_lag=j)
+            if not model.rules_out(other):
+                model = _refitted(problem, other.shapes, other.initial)
+    return model
 
-    Zeros and slow poles can imitate drift. So they must also beat the plain lags when each model
-    has its own model of the noise, which explains drift without them.
+
+def _has_plausible_zeros(problem: RowProblem, model: RowModel) -> bool:
+    """Whether the zeros are likely to be the plant's own.
+
+    A slow zero, or a lead beside a long lag, can imitate drift. Complex zeros can imitate a row of
+    lags. So a model with any of these must leave only white noise. A slow zero in the right
+    half-plane reverses the gain, and is never taken.
     """
-
-    def fittest(among: list[RowTrial]) -> RowTrial:
-        closest = _cheapest(among)
-        return min(among, key=lambda t: evidence(problem, t, closest) + _penalty(t))
-
-    plain = [t for t in trials if _is_plain(t.shapes[j])]
-    # A second lag imitates nothing, so either kind of evidence will do for it.
-    least = fittest(plain).cost
-    scores = {id(trial): score(problem, trial) for trial in trials}
-    best = min((t for t in plain if t.cost <= least), key=lambda t: scores[id(t)])
-    richer = [t for t in trials if scores[id(t)] < scores[id(best)] and t.cost < best.cost]
-    return fittest([best, *(t for t in richer if is_plausible(problem, t, j))])
-
-
-def is_plausible(problem: RowProblem, trial: RowTrial, only: int | None = None) -> bool:
-    """Whether the zeros of every path, or of `only` one, are likely to be the plant's own.
-
-    One that is nearly as slow as the log, or nearly cancels a pole, must leave only white noise.
-    A slow one must not reverse the gain.
-    """
-    explains_all = is_exact(problem, trial) and not problem.whitening
-    for j in trial.shapes if only is None else [only]:
-        for zero in np.roots(trial.numerator(j)[::-1]):
-            if abs(zero) * problem.duration < 4 and (zero.real > 0 or not explains_all):
+    doubtful = False
+    for j, shape in model.shapes.items():
+        long_lag = max(shape.lags, default=0.0) > _LONGEST_SEEN * problem.duration
+        for zero in np.roots(model.numerator(j)[::-1]):
+            slow = abs(zero) * _SLOWEST_ZERO * problem.duration < 1
+            if slow and zero.real > 0:
                 return False
-            gaps = [abs(1 + zero * lag) for lag in trial.shapes[j].lags]
-            if min(gaps, default=1.0) < (0.005 if explains_all else 0.08):
-                return False
-    return True
-
-
-def _with_a_zero(problem: RowProblem, one: Shape, two: Shape) -> Iterator[Shape]:
-    """Guesses for creep, lead and inverse response. A lag without a zero misplaces the delay."""
-    lag = min(one.lag, problem.horizon)
-    for delay in {0.0, one.delay / 2, one.delay, one.delay + lag / 10, two.delay}:
-        yield two._replace(delay=delay, zeros=1)
-        for slow, fast in ((0.6, 0.4), (1, 0.1), (2, 0.03), (3, 0.3), (10, 0.7)):
-            yield sum_of_lags(slow * lag, fast * lag, delay)._replace(zeros=1)
-
-
-def _with_a_third_pole(problem: RowProblem, two: Shape) -> Iterator[Shape]:
-    slow, fast = two.lags
-    spare = max(two.delay, problem.step)
-    yield two._replace(third=spare / 2, delay=two.delay / 2)
-    yield two._replace(third=fast / 3, delay=max(two.delay - fast / 3, 0.0))
-    for third in (4 * slow, problem.horizon / 4, (slow * fast) ** 0.5 * 1.1):
-        yield two._replace(third=third)
-    for second in (0.2, 0.6):  # the pair is the fast part
-        yield Shape(fast + two.delay / 2, two.delay / 2, second, slow)
-
-
-def _without_a_pole(three: Shape) -> Iterator[Shape]:
-    slow, middle, fast = three.lags
-    yield sum_of_lags(slow, middle, three.delay + fast)._replace(zeros=1)
-    yield three._replace(third=0.0)
-
-
-def _integrating(shape: Shape) -> Shape:
-    """With an integrator for the slowest lag."""
-    others = shape.lags[1:]
-    if shape.wave_period:
-        fast = shape._replace(third=0.0)
-    elif len(others) == 2:
-        fast = sum_of_lags(others[0], others[1], shape.delay)
-    else:
-        fast = Shape(sum(others), shape.delay)
-    return fast._replace(zeros=shape.zeros, integrates=True)
-
-
-def _never_bends(problem: RowProblem, row: RowTrial, j: int) -> bool:
-    """Whether the log rules out a lag of half its own length, in place of path j's integrator."""
-    shape = row.shapes[j]
-    fast = shape.lag + shape.third
-    bent = Shape(problem.duration / 2, shape.delay, 0.0, fast, min(shape.zeros, bool(fast)))
-    return is_significant(
-        problem, problem.solve(row.shapes | {j: bent}, row.initial, hold_lag=j), row
-    )
+            doubtful |= bool(slow or zero.imag or (long_lag and zero.real < 0))
+    return not doubtful or _is_exact(problem, model)

@@ -11,12 +11,12 @@ Mask = NDArray[np.bool_]
 
 _OWN_PAST = 8  # samples of the command that may predict it
 _READINGS = 4  # samples of the measurement: enough for a PID law that acts a scan late
-_EXPLAINED = 0.3  # of what the command's own past leaves
-_EVIDENCE = 40.0
-_EXACT = 0.01  # of the moves' standard deviation
-_KICK = 8.0  # standard deviations
-_MIN_MOVE = 0.1  # of the command's or the measurement's travel
-_MAX_ROWS = 20_000
+_EXPLAINED = 0.3  # the least share that a measurement must explain of what the own past leaves
+_EVIDENCE = 40.0  # the least gain from it, in twice the log-likelihood
+_EXACT = 0.01  # of the moves' standard deviation: a law with a smaller error is exact
+_KICK = 8.0  # standard deviations: a larger error of the law is a move that it did not make
+_MIN_MOVE = 0.1  # of the command's or the measurement's travel: a smaller move shows nothing
+_MAX_ROWS = 20_000  # a longer log is thinned
 
 
 class Feedback(NamedTuple):

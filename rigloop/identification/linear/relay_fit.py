@@ -11,8 +11,11 @@ from rigloop._errors import InputError
 from rigloop.identification.relay_cycles import MAX_HYSTERESIS, has_converged, ultimate_gain
 from rigloop.identification.samples import Floats, noise_of, ordered
 
-_TOLERANCE = 0.05
+_TOLERANCE = 0.05  # cycles agree if their periods and amplitudes differ by less than this share
 _CYCLES_USED = 4
+_OFF_LEVEL = 0.2  # of the relay's amplitude: the command's greatest mean distance from its levels
+_MIN_AMPLITUDE = 3.0  # in standard deviations of the noise
+_MIN_HARMONIC = 0.2  # the least share of the amplitude that is at the relay's frequency
 _MAX_DUTY_ERROR = 0.1  # from a duty cycle of 0.5
 
 
@@ -63,7 +66,7 @@ def fit_relay(time: ArrayLike, command: ArrayLike, measurement: ArrayLike) -> Re
     period, used = float(periods.mean()), slice(edges[0], edges[-1])
     low, top = (float(np.median(u[used][high[used] == side])) for side in (False, True))
     d = (top - low) / 2
-    if np.mean(np.minimum(abs(u[used] - low), abs(u[used] - top))) > 0.2 * d:
+    if np.mean(np.minimum(abs(u[used] - low), abs(u[used] - top))) > _OFF_LEVEL * d:
         raise InputError("the command does not switch between two levels. Check the columns.")
     width = 2 * int(min(np.diff(edges).min() / 100, 7)) + 1
     smooth = median_filter(y, width, mode="nearest")
@@ -71,7 +74,7 @@ def fit_relay(time: ArrayLike, command: ArrayLike, measurement: ArrayLike) -> Re
     amplitude, noise = float(amplitudes.mean()), noise_of(y[used])
     span = t[edges[0] : edges[-1] + 1]
     response = _frequency_response(span, u[used], y[used], 2 * math.pi / period)
-    if amplitude <= 3 * noise or abs(response) * d < 0.2 * amplitude:
+    if amplitude <= _MIN_AMPLITUDE * noise or abs(response) * d < _MIN_HARMONIC * amplitude:
         raise InputError(
             "the measurement does not follow the relay clearly above its noise. "
             "Use a larger relay step and more hysteresis, and check the columns."

@@ -24,10 +24,7 @@ from rigloop.identification.samples import (
 )
 
 MAX_SIGNALS = 12
-_TEST_TO_MAKE = (
-    "Put the loop in manual and step {input}, or leave it in automatic and step its setpoint, up "
-    "and back, by more than the upsets move {output}."
-)
+_MAX_CONDITION = 100  # of the standardised inputs: above it, they move together
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +113,7 @@ def fit_steps(
         for problem, name in zip(problems, outputs, strict=True)
     ]
     _check_shows_the_plant(loops, rows, omega, inputs, outputs)
-    modelled = np.array([row.problem.modelled(row.trial, t - t[0]) for row in rows]).T
+    modelled = np.array([row.problem.modelled(row.model, t - t[0]) for row in rows]).T
     rest_inputs = _balanced(first, rows)
     G = TransferMatrix([row.paths for row in rows])
     gains = np.array([[path.asymptote()[0] for path in row] for row in G])
@@ -169,7 +166,7 @@ def _samples(
 def _first_inputs(u: Floats, before: ArrayLike | None) -> Floats:
     given = np.full(u.shape[1], np.nan) if before is None else np.ravel(np.asarray(before, float))
     if given.shape != u[0].shape or np.isinf(given).any():
-        raise InputError("give one value of `before` for each input.")
+        raise InputError("give one value of `before=` for each input.")
     return np.where(np.isnan(given), u[0], given)
 
 
@@ -201,9 +198,9 @@ def _check(
         if not np.ptp(column):
             raise InputError(
                 f"{name} never moves. If it was stepped as the log began, give its earlier value, "
-                f'as in --before "{name}=0". If not, leave it out, or log a step of each input.'
+                f'as in `before="{name}=0"`. If not, leave it out, or log a step of each input.'
             )
-    if np.linalg.cond((u - u.mean(axis=0)) / u.std(axis=0)) > 100:
+    if np.linalg.cond((u - u.mean(axis=0)) / u.std(axis=0)) > _MAX_CONDITION:
         raise InputError(
             "the inputs always move together, so their effects cannot be told apart. "
             "Step them at different times."
@@ -250,9 +247,9 @@ def _check_shows_the_plant(
 def _only_the_controller(command: str, measurement: str, moves: str) -> InputError:
     return InputError(
         f"the log shows the controller, not the plant: {command} follows {measurement} by "
-        f"feedback, and the setpoint {moves}. "
-        + _TEST_TO_MAKE.format(input=command, output=measurement)
-        + " If the log has such steps, name their column with --setpoint."
+        f"feedback, and the setpoint {moves}. Put the loop in manual and step {command}, or leave "
+        "it in automatic and step its setpoint, up and back, by more than the upsets move "
+        f"{measurement}. If the log has such steps, give their column with `setpoints=`."
     )
 
 

@@ -5,9 +5,10 @@ import pytest
 from scipy.optimize import newton
 
 from rigloop.commissioning.linear.closed_loop import closed_loop_response, compare_tunings
-from rigloop.commissioning.linear.tuning import LoopTuning, Tuning
+from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.tuning.multiloop import tune_loops
 from rigloop.commissioning.tuning.verdict import checked
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.pid import PID
 from rigloop.files.plants.plant_file import Plant, read_plant

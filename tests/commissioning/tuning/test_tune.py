@@ -5,10 +5,11 @@ import pytest
 
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.closed_loop import closed_loop_response
-from rigloop.commissioning.linear.tuning import LoopTuning, StateSpace
+from rigloop.commissioning.linear.tuning import StateSpace
 from rigloop.commissioning.methods import parse_inputs, tune
 from rigloop.commissioning.tuning._path_models import simple_model, ultimate_point
 from rigloop.commissioning.tuning.multiloop import tune_loops
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.transfer import Transfer
 from rigloop.files.plants.plant_file import read_plant
 from tests.conftest import CONFIGS

@@ -48,7 +48,7 @@ def test_setpoint_steps_show_the_plant_even_with_no_column_for_them(load):
 
 def test_a_setpoint_that_only_the_integral_acts_on_needs_its_column():
     log = controlled_log(MOVES, UPSETS / 3, b=0.0)
-    with pytest.raises(InputError, match="--setpoint"):
+    with pytest.raises(InputError, match="`setpoints=`"):
         fit_steps(*log)
     assert_is_the_plant(fit_steps(*log, setpoints=MOVES))
 

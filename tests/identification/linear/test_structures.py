@@ -66,6 +66,16 @@ def test_drift_does_not_hide_creep():
     assert fit.G[0, 0](1j * omega) == pytest.approx(response(CREEP, omega), rel=0.15)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_drift_does_not_hide_an_inverse_response_among_two_inputs(seed):
+    own, other = ([-12, 1], np.polymul([25, 1], [5, 1]), 3), ([0.5], [20, 1], 5)
+    u = np.column_stack([U, np.repeat([0.0, 0, 0, 1, 1, 1, 1, 0, 0], 100)])
+    y = logged(own, seed=seed) + through(*other, u[:, 1])
+    fit = fit_steps(T, u, y + np.cumsum(white(10 + seed, 0.003, len(T))))
+    omega = up_to_crossover(own)[-5:]
+    assert fit.G[0, 0](1j * omega) == pytest.approx(response(own, omega), rel=0.1)
+
+
 def test_a_model_that_misses_the_start_is_not_trusted_there_whatever_its_fit():
     fit, omega = fit_steps(T, U, logged(CREEP), order=1), up_to_crossover(CREEP)[-4:]
     error = abs(fit.G[0, 0](1j * omega) - response(CREEP, omega))
@@ -127,7 +137,7 @@ def test_the_start_is_not_freed_to_make_up_for_a_poor_form(order, lead_in):
 def test_a_step_at_the_first_row_needs_the_value_before_it():
     u = np.full(120, 10.0)
     y = logged(([2], [20, 1], 4), u - 3)
-    with pytest.raises(InputError, match="--before"):
+    with pytest.raises(InputError, match="`before="):
         fit_steps(T[:120], u, y)
     fit = fit_steps(T[:120], u, y, before=[3])
     assert fit.G.gain()[0, 0] == pytest.approx(2, rel=0.01)
