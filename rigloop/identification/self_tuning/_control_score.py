@@ -9,14 +9,14 @@ from rigloop.identification.noise import RunningNoise
 MIN_TEST_STEP = 0.05  # a smaller setpoint step does not test a model
 _ERROR_BAND = 0.005  # a smaller error is not counted
 # Time constants, in settling times.
-_SMOOTHING = 0.05
-_MEMORY = 5.0
+_SMOOTHING = 0.05  # of the filter on the error
+_MEMORY = 5.0  # of the forgetting
 
 # A swing is undamped above this ratio to the one before. The largest allowed overshoot gives 0.5.
 _UNDAMPED = 0.7
 _NORMAL_SWINGS = 4.0  # this many undamped swings give a score of 1
-_MIN_SWING_SDS = 6.0  # standard deviations of the filtered noise
-_NOISE_MEMORY = 50  # scans
+_MIN_SWING_SDS = 6.0  # standard deviations of the filtered noise: a smaller swing is not counted
+_NOISE_MEMORY = 50  # scans over which the noise is averaged
 
 
 class ControlScore:

@@ -3,8 +3,8 @@
 import math
 
 _FALSE_ALARM_PROBABILITY = 0.01  # per settling time
-_CHANGE_MEMORY = 4  # changes
-_REPEAT_MEMORY = 100  # changes
+_CHANGE_MEMORY = 4  # changes of the reading over which their size is averaged
+_REPEAT_MEMORY = 100  # changes over which the number of repeats between them is averaged
 
 
 class FreezeDetector:

@@ -14,6 +14,7 @@ scan period nor a missed scan causes an error.
 import math
 from collections import deque
 from dataclasses import dataclass
+from operator import add
 from statistics import median
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from rigloop.identification.self_tuning.rls import Row
 BLOCKS = 20  # in a window
 _OVERLAP = 4  # blocks, so that every step has a window that starts before it
 _FILTER_BLOCKS = 4  # the filter's time constant
-_MIN_SPIKE = 0.02  # of the span
+_MIN_SPIKE = 0.02  # of the span: a reading this far from its neighbours is a spike
 
 # dt, level, the pump term integrated over dt, setpoint (None in manual)
 _Scan = tuple[float, float, float, float | None]
@@ -142,11 +143,8 @@ class WindowBuilder:
         self._last_level = self._stored = math.nan
         self._blocks: list[Block] = []
         self._pumped = self._drained = 0.0
-        self._begin_block()
-
-    def _begin_block(self) -> None:
-        self._time = self._level_sum = self._volume = self._pumped_sum = self._drained_sum = 0.0
-        self._stored_sum = 0.0
+        self._time = 0.0  # of the block so far
+        self._sums = [0.0] * 5  # over that time, the integral of each mean that a Block has
 
     def add(self, dt: float, level: float, command: float, setpoint: float | None) -> Window | None:
         """Add a scan, and return a window if that completes one.
@@ -174,30 +172,20 @@ class WindowBuilder:
         else:
             self._stored = level
         self._last_level = level
-        self._volume += volume
         self._pumped += volume
         before = drain if self._last_drain is None else self._last_drain
         self._drained += (before + drain) / 2 * dt  # the trapezoidal rule
         self._last_drain = drain
         self._time += dt
-        self._level_sum += level * dt
-        self._stored_sum += self._stored * dt
-        self._pumped_sum += self._pumped * dt
-        self._drained_sum += self._drained * dt
+        terms = (level * dt, self._stored * dt, volume, self._pumped * dt, self._drained * dt)
+        self._sums = list(map(add, self._sums, terms))
         return self._end_block(setpoint) if self._time > 0.9999 * self._block_time else None
 
     def _end_block(self, setpoint: float | None) -> Window | None:
-        sums = (
-            self._level_sum,
-            self._stored_sum,
-            self._volume,
-            self._pumped_sum,
-            self._drained_sum,
-        )
-        level, stored, pump, pumped, drained = (total / self._time for total in sums)
+        level, stored, pump, pumped, drained = (total / self._time for total in self._sums)
         blocks = self._blocks
         blocks.append(Block(level, stored, pump, pumped, drained, setpoint))
-        self._begin_block()
+        self._time, self._sums = 0.0, [0.0] * 5
         if len(blocks) < BLOCKS:
             return None
         # The integrals start again from 0, so that they keep their precision for years.

@@ -3,34 +3,36 @@
 from collections import deque
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from statistics import fmean, median
+from statistics import fmean
 
 from rigloop.control.limits import require_positive
 from rigloop.control.tank.model import TankModel
-from rigloop.identification.self_tuning._windows import BLOCKS, Block, Window
+from rigloop.identification.self_tuning._windows import BLOCKS, Window
 from rigloop.identification.self_tuning.rls import TankRls
-from rigloop.identification.self_tuning.window_fit import Lag, WindowFit, fit_window, fit_with_lag
+from rigloop.identification.self_tuning.window_fit import (
+    Lag,
+    OverScans,
+    WindowFit,
+    fit_a,
+    fit_a_and_b,
+)
 
-# Fractions of the sensor's span.
+# Shares of the sensor's span.
 _EDGE = 0.02  # this close to the outlet or to the ends of the range, the model does not hold
-_MIN_MOVE = 0.001
-_MIN_STEP = 0.005
+_MIN_MOVE = 0.001  # the smallest move of the level that counts
+_MIN_STEP = 0.005  # the smallest step of the setpoint that counts
 # Standard deviations of a block's level.
-_MOVE_SDS = 7.0
-_STILL_SDS = 4.0
-_AT_SETPOINT_SDS = 3.0
-# Numbers of windows.
-_SETTLING_WINDOWS = 2
-_STEADY_WINDOWS = 5
-_NOISE_MEMORY = 7
+_MOVE_SDS = 7.0  # a smaller move or step may be noise
+_AT_SETPOINT_SDS = 3.0  # a level that is this close has reached its setpoint
 
-_MIN_OUTPUT_STEP = 0.02  # of the pump's full flow
-_MIN_BLOCKS = 12
+_SETTLING_WINDOWS = 2  # after a move that gave no fit, this many quiet windows are still used
+_STEADY_WINDOWS = 5  # of a steady pump, to show a slow change of the outlet
+_STEADY_FRACTION = 0.01  # of a: the smallest such change
+_MIN_OUTPUT_STEP = 0.02  # of the pump's full flow: the smallest step in manual that counts
+_MIN_BLOCKS = 12  # of a window, that must be left for a fit
+_STALL_BLOCKS = 6  # long enough to tell a stall from the top of an overshoot
 _STALL_FRACTION = 0.1  # of the control error: a level that moves less has stalled
-_STEADY_FRACTION = 0.01  # of a
 _MAX_B_SD = 0.15  # of b: a window with a larger standard deviation identifies only a
-_B_RANGE = 10.0  # a b that differs from the prior by more than this factor indicates a fault
-_NEGATIVE_A_SDS = 4.0  # so does an a that is this many standard deviations below 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,33 +58,25 @@ class TankScales:
 
 
 class WindowSelector:
-    """Selects and fits the informative windows of one unbroken run of scans.
+    """Selects and fits the informative windows of one unbroken run of scans."""
 
-    `guess` is the prior model. Its standard deviations are `prior_sd` times its values.
-    """
-
-    def __init__(self, guess: TankModel, scales: TankScales, prior_sd: float) -> None:
+    def __init__(self, guess: TankModel, scales: TankScales) -> None:
         self._span = span = scales.span
         self._floor = max(scales.low, guess.h0) + _EDGE * span
         self._ceiling = scales.high - _EDGE * span
         self._min_output_step = _MIN_OUTPUT_STEP * guess.inflow(scales.full_command) / guess.b
-        self._min_b, self._max_b = guess.b / (_B_RANGE * prior_sd), guess.b * _B_RANGE * prior_sd
-        self._noises: deque[float] = deque(maxlen=_NOISE_MEMORY)
         self._steady: deque[float] = deque(maxlen=_STEADY_WINDOWS)
         self._setpoints: list[float] = []  # the last window's setpoints
         self._unsettled = 0
 
-    def select(
-        self, window: Window, current: TankRls, lag: Lag
-    ) -> tuple[WindowFit, Lag | None] | None:
-        """The fit of `window` and the refined lag, or None if the window identifies nothing.
+    def select(self, window: Window, current: TankRls, lag: Lag) -> OverScans[WindowFit | None]:
+        """The fit of `window`, or None if it identifies nothing.
 
         a and b need a level that moves because of an external excitation. a alone needs a drain
-        with the pump off, or a level held at its setpoint. The lag is then None.
+        with the pump off, or a level held at its setpoint.
         """
         unsettled, self._unsettled = self._unsettled, max(self._unsettled - 1, 0)
-        self._noises.append(window.noise)
-        noise, levels = max(self._noises[-1], median(self._noises)), window.levels
+        noise, levels = window.noise, window.levels
         min_move = max(_MOVE_SDS * noise, _MIN_MOVE * self._span)
         moved = max(levels) - min(levels) > min_move
         excited = self._is_excited(window, noise)
@@ -90,21 +84,21 @@ class WindowSelector:
         drifted = self._has_drifted(window if holds else None, current)
         # A constant reading may come from a stuck sensor. Use it only just after a move, or if
         # it shows a slow drift.
-        usable = (moved or unsettled or drifted) and self._unconstrained_part(window, noise)
-        if not usable:
+        if not (moved or unsettled or drifted):
             return None
-        if moved and excited:
-            fit, refined = fit_with_lag(usable, lag, noise)
-            if fit and self._identifies_b(fit.own):
-                self._unsettled = 0
-                return fit, refined
-        drains = levels[0] - levels[-1] > 2 * min_move and not any(b.pump for b in usable.blocks)
-        if (drains or holds) and (fit := fit_window(usable.rows(lag.time), current.b)):
-            self._unsettled = 0
-            return fit, None
-        if moved:
-            self._unsettled = _SETTLING_WINDOWS
-        return None
+        yield
+        if not (usable := self._unconstrained_part(window, noise)):
+            return None
+        yield
+        fit = (yield from fit_a_and_b(usable, lag, noise)) if moved and excited else None
+        if not (fit and fit.own.b_weight > 0 and fit.own.b_sd < _MAX_B_SD * fit.own.b):
+            yield
+            falls = levels[0] - levels[-1] > 2 * min_move
+            drains = falls and not any(block.pump for block in usable.blocks)
+            fit = fit_a(usable.rows(lag.time), current.b) if drains or holds else None
+        if fit or moved:
+            self._unsettled = 0 if fit else _SETTLING_WINDOWS
+        return fit
 
     def _holds_setpoint(self, window: Window, noise: float) -> bool:
         """Whether the window ends at a constant setpoint, which proves that the pump works."""
@@ -133,32 +127,22 @@ class WindowSelector:
         return abs(fmean(steady) - current.a) > _STEADY_FRACTION * current.a
 
     def _unconstrained_part(self, window: Window, noise: float) -> Window | None:
-        """The longest part in which the level is neither at a limit nor stalled. None if too
-        short.
-        """
-        blocks = window.blocks
-        excluded = {
-            n for n, block in enumerate(blocks) if not self._floor < block.level < self._ceiling
-        }
-        for n, block in enumerate(blocks):
-            # Above the setpoint it takes longer to tell a stall from the top of an overshoot.
-            end = n + (3 if block.setpoint is not None and block.level < block.setpoint else 6)
-            if end <= BLOCKS and self._is_stalled(blocks[n:end], noise):
-                excluded.update(range(n, end))
+        """The longest part with the level neither at a limit nor stalled. None if too short."""
+        blocks, levels = window.blocks, window.levels
+        excluded = {n for n, level in enumerate(levels) if not self._floor < level < self._ceiling}
+        errors = [0.0 if b.setpoint is None else abs(b.setpoint - b.level) for b in blocks]
+        min_error = max(2 * _MOVE_SDS * noise, _MIN_STEP * self._span)
+        for start in range(BLOCKS - _STALL_BLOCKS + 1):
+            end = start + _STALL_BLOCKS
+            error, part = min(errors[start:end]), levels[start:end]
+            # A level that stands still far from its setpoint: an overflow, or a stuck sensor.
+            if error > min_error and max(part) - min(part) < _STALL_FRACTION * error:
+                excluded.update(range(start, end))
         gaps = pairwise([-1, *sorted(excluded), BLOCKS])
         before, end = max(gaps, key=lambda gap: gap[1] - gap[0])
         # Also drop the neighbours of excluded blocks, which may be partly affected.
         blocks = blocks[before + 1 + (before >= 0) : max(end - (end < BLOCKS), 0)]
         return replace(window, blocks=blocks) if len(blocks) >= _MIN_BLOCKS else None
-
-    def _is_stalled(self, blocks: list[Block], noise: float) -> bool:
-        """Whether the level is constant far from its setpoint: an overflow, or a stuck sensor."""
-        errors = [0.0 if b.setpoint is None else abs(b.setpoint - b.level) for b in blocks]
-        levels = [block.level for block in blocks]
-        band = max(_STILL_SDS * noise, 0.1 * _MIN_MOVE * self._span)
-        min_error = max(2 * _MOVE_SDS * noise, _MIN_STEP * self._span)
-        still = max(levels) - min(levels) < min(band, _STALL_FRACTION * min(errors))
-        return still and min(errors) > min_error
 
     def _is_excited(self, window: Window, noise: float) -> bool:
         """Whether the setpoint, or the output in manual, was stepped.
@@ -175,8 +159,3 @@ class WindowSelector:
             return max(pumps) - min(pumps) > self._min_output_step
         setpoints = earlier + self._setpoints
         return max(setpoints) - min(setpoints) > max(_MOVE_SDS * noise, _MIN_STEP * self._span)
-
-    def _identifies_b(self, own: TankRls) -> bool:
-        if not (own.b_weight > 0 and self._min_b < own.b < self._max_b):
-            return False
-        return own.b_sd < _MAX_B_SD * own.b and own.a > -_NEGATIVE_A_SDS * own.a_sd

@@ -7,7 +7,7 @@ and another between them.
 Range = tuple[float, float]
 Ranges = tuple[Range, ...]
 
-NEAR = 0.02  # of the sensor's span
+NEAR = 0.02  # of the sensor's span: an estimate also holds this far outside its levels
 
 
 def joined(ranges: Ranges, new: Range, gap: float) -> Ranges:

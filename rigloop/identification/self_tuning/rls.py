@@ -1,7 +1,7 @@
 """Exponentially weighted recursive least squares for a tank's a and b."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -62,6 +62,16 @@ class TankRls:
         if learn_b and (total := self.b_weight + weight * pump * pump):
             self.b += weight * pump * (rise - self.b * pump) / total
             self.b_weight = total
+
+    def add(self, other: "TankRls", *, learn_b: bool) -> None:
+        """Add all the rows that `other` was made from. Its two estimates sum them up."""
+        self.update(Row(-other.offset, other.ratio, 1.0), other.balance_weight, learn_b=learn_b)
+        self.update(Row(other.b, 1.0, 0.0), other.b_weight, learn_b=learn_b)
+
+    def weighted(self, factor: float) -> "TankRls":
+        """A copy whose rows have `factor` times the weight."""
+        balance, b = factor * self.balance_weight, factor * self.b_weight
+        return replace(self, balance_weight=balance, b_weight=b)
 
     def forget_balance(self, forgetting: float, max_sd: float) -> None:
         """Multiply the weight by `forgetting`. The standard deviation stays within `max_sd`."""

@@ -13,13 +13,13 @@ from rigloop.identification.self_tuning.known_levels import NEAR, Ranges, covers
 
 MODEL_RANGE = 4.0  # a and b stay within this factor of the model that the user gave
 _MAX_SD = 0.04  # of the value: a less precise estimate is not applied
-_MIN_CHANGE = 0.02  # of the value
+_MIN_CHANGE = 0.02  # of the value: a smaller change is not applied
 _MIN_OUTLET = 0.1  # of the pump's full flow; a smaller outflow is judged against this
 _MAX_SCORE_RATIO = 1.5  # to the score of the last good model, or of an ideal loop
 
 # In settling times.
-_TRIAL_TIME = 3.0
-_FIRST_PAUSE = 20.0
+_TRIAL_TIME = 3.0  # of good control after a setpoint step, for a new model to be kept
+_FIRST_PAUSE = 20.0  # after a failed trial, before another model is applied
 
 _MAX_DOUBLINGS = 10  # the pause doubles after each failed trial
 

@@ -1,15 +1,17 @@
 import math
 import random
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.bench_self_tuning import LaboratoryRun
 from rigloop.control.response import Response
 from rigloop.control.tank.model import TankModel
 from rigloop.identification.self_tuning._freeze import FreezeDetector
+from rigloop.identification.self_tuning._windows import BLOCKS
 from rigloop.identification.self_tuning.estimator import Estimate, TankEstimator
 from rigloop.identification.self_tuning.identifiability import TankScales
 from rigloop.identification.self_tuning.rls import Row, TankRls
@@ -37,6 +39,16 @@ def test_rls_equals_exponentially_weighted_least_squares(forgetting, unit):
     deviations = np.sqrt(np.diag(np.linalg.inv(matrix.T @ matrix)))
     assert [rls.a, rls.b * unit] == pytest.approx(expected, rel=1e-9)
     assert [rls.a_sd, rls.b_sd * unit] == pytest.approx(deviations, rel=1e-9)
+
+
+def test_adding_an_estimate_equals_adding_its_rows():
+    by_rows, by_estimate = (TankRls(1.0, 0.2, 3.0, 2.0, 5.0) for _ in range(2))
+    own = TankRls()
+    for row in np.random.default_rng(2).uniform(0.5, 2, (20, 3)).tolist():
+        own.update(Row(*row))
+        by_rows.update(Row(*row), 7.0)
+    by_estimate.add(own.weighted(7.0), learn_b=True)
+    assert astuple(by_estimate) == pytest.approx(astuple(by_rows), rel=1e-9)
 
 
 def test_covariance_is_bounded_without_excitation():
@@ -71,6 +83,22 @@ def test_missed_scans_bring_no_error():
             level += (MODEL.inflow(command) - MODEL.outflow(level)) / 10
         estimator.update(dt, level, command, None)
     assert estimator.estimate[:2] == pytest.approx((MODEL.a, MODEL.b), rel=0.005)
+
+
+def test_no_scan_solves_more_than_one_windows_regression(monkeypatch):
+    """Loops that start together end their windows in the same scan, so the work must be spread."""
+    run, update, rows = LaboratoryRun(0, peer=False), TankRls.update, []
+
+    def counted(*arguments, **keys):
+        rows[-1] += 1
+        update(*arguments, **keys)
+
+    monkeypatch.setattr(TankRls, "update", counted)
+    for _ in range(600):
+        rows.append(0)
+        run.advance(1, steps=True)
+    assert max(run.errors()[0]) < 0.02
+    assert 0 < max(rows) <= BLOCKS + 2  # and two for an earlier window that falls due
 
 
 @pytest.mark.parametrize(("noise", "scans_per_update"), [(0.2, 1), (1, 1), (5, 1), (20, 4)])
