@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rigloop.files.reports.page import COLOURS, Report, plot_text
+from rigloop.files.reports.page import COLOURS, Report, plot_text, plotted_indices
 from rigloop.rig.schema import Rig
 from rigloop.sim.simulation import Simulation, Trace
 
 STEP_HEADER = ("Loop", "At (s)", "From", "To", "Overshoot (%)", "Settling to 1 % (s)", "IAE")
-_MOST_POINTS = 5000
 _MOST_PLOTS = 24
 _MOST_EVENTS = 300
 
@@ -78,7 +77,7 @@ def _figure(rig: Rig, name: str, trace: Trace) -> Any:
     for label, series, row, style in lines:
         values = np.array(series, dtype=float)
         if not np.isnan(values).all():
-            kept = _extremes(values)
+            kept = plotted_indices(values)
             figure.add_scatter(
                 x=times[kept], y=values[kept], name=label, line=style, row=row, col=1
             )
@@ -90,14 +89,3 @@ def _figure(rig: Rig, name: str, trace: Trace) -> Any:
     figure.update_xaxes(title="time (s)", row=2, col=1)
     figure.update_layout(legend={"orientation": "h", "y": 1.08}, hovermode="x unified")
     return figure
-
-
-def _extremes(values: np.ndarray) -> np.ndarray:
-    """Indices that thin a long series and keep its peaks."""
-    width = 2 * len(values) // _MOST_POINTS
-    if width < 3:
-        return np.arange(len(values))
-    starts = np.arange(0, len(values) - width + 1, width)
-    buckets = values[: len(starts) * width].reshape(-1, width)
-    ends = [len(values) - 1]
-    return np.unique(np.r_[starts + buckets.argmin(1), starts + buckets.argmax(1), ends])

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from rigloop._errors import for_user
 from rigloop.files.text import write_text
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_PLOTTED_BINS = 2500
 
 Table = tuple[Sequence[str], Sequence[Sequence[object]]]  # the header, and the rows
 
@@ -16,6 +18,16 @@ Table = tuple[Sequence[str], Sequence[Sequence[object]]]  # the header, and the 
 def plot_text(text: str) -> str:
     """Users' text for a plotly label, which would otherwise read tags and links in it."""
     return html.escape(text, quote=False)
+
+
+def plotted_indices(values: Any) -> Any:
+    """Thins a long array for a plot. The lowest and highest of each bin stay, and the last."""
+    import numpy as np
+
+    width, last = len(values) // _PLOTTED_BINS + 1, len(values) - 1
+    bins = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
+    starts = width * np.arange(len(bins))
+    return np.unique(np.r_[starts + bins.argmin(axis=1), starts + bins.argmax(axis=1), last])
 
 
 class Failed(str):
@@ -34,13 +46,14 @@ class Report:
         self._blocks.append({"kind": "heading", "text": text})
 
     def paragraph(self, text: str) -> None:
-        self._blocks.append({"kind": "paragraph", "text": text})
+        self._blocks.append({"kind": "paragraph", "text": for_user(text)})
 
     def verdict(self, text: str, *, failed: bool = False) -> None:
-        self._blocks.append({"kind": "verdict failed" if failed else "verdict", "text": text})
+        kind = "verdict failed" if failed else "verdict"
+        self._blocks.append({"kind": kind, "text": for_user(text)})
 
     def warnings(self, texts: Iterable[str]) -> None:
-        self._blocks.extend({"kind": "warning", "text": text} for text in texts)
+        self._blocks.extend({"kind": "warning", "text": for_user(text)} for text in texts)
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         cells = [[(cell_text(cell), isinstance(cell, Failed)) for cell in row] for row in rows]
@@ -76,4 +89,4 @@ def cell_text(cell: object) -> str:
         return "-"
     if isinstance(cell, float):
         return f"{cell:.0f}" if 1e4 <= abs(cell) < 1e7 else f"{cell + 0.0:.4g}"
-    return str(cell)
+    return for_user(str(cell))

@@ -1,11 +1,11 @@
 """A tank's fit as a table, and as a page that plots the model against the log."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from rigloop.control.tank.curves import AreaCurve, FlowCurve
+from rigloop.control.tank.curves import Points
 from rigloop.files.logs.log import Log
 from rigloop.files.reports._traces import plot_traces
 from rigloop.files.reports.page import COLOURS, Report, Table
@@ -22,7 +22,6 @@ _CONDITIONS = {
     "stiction": "stiction",
     "travel_time": "the actuator's speed",
 }
-_TABLES = {"area": ("level", "relative area"), "flow": ("command", "flow / b")}
 
 
 def tank_equation(fit: TankFit, *, shaped: bool = False) -> str:
@@ -95,19 +94,21 @@ def write_tank_report(fit: TankFit, log: Log, path: Path, title: str) -> None:
             panels += [(name, {"log": run.command}) for name in log.input_names]
             report.heading(heading)
             plot_traces(report, run.time, panels)
-    for name, (across, up) in _TABLES.items():
-        if name in fit.extensions:
-            report.heading("Cross-section" if name == "area" else "Flow curve")
-            _plot_curve(report, name, fit, across, up)
+    if (model := fit.model) and model.area:
+        report.heading("Cross-section")
+        _plot_curve(report, model.area, model.area_at, "level", "relative area")
+    if model and model.flow:
+        report.heading("Flow curve")
+        _plot_curve(report, model.flow, lambda u: model.inflow(u) / model.b, "command", "flow / b")
     report.write(path)
 
 
-def _plot_curve(report: Report, name: str, fit: TankFit, across: str, up: str) -> None:
+def _plot_curve(
+    report: Report, rows: Points, curve: Callable[[float], float], across: str, up: str
+) -> None:
     from plotly.graph_objects import Figure
 
-    rows = tuple(map(tuple, fit.extensions[name]))
-    curve = AreaCurve(rows) if name == "area" else FlowCurve(rows)
     x = np.linspace(rows[0][0], rows[-1][0], 200).tolist()
-    figure = Figure().add_scatter(x=x, y=list(map(curve.at, x)), line={"color": COLOURS[1]})
+    figure = Figure().add_scatter(x=x, y=list(map(curve, x)), line={"color": COLOURS[1]})
     figure.update_xaxes(title_text=across).update_yaxes(title_text=up, rangemode="tozero")
     report.figure(figure, height=320)
