@@ -38,8 +38,8 @@ def plant_found(run: ExperimentRun[StepTest]) -> tuple[Plant, StepFit]:
     }
     fit = fit_steps(log.time, log.inputs, log.outputs, **names)
     point = OperatingPoint(
-        inputs=[significant(value, _DIGITS) for value in test.rest_inputs],
-        outputs=[significant(value, _DIGITS) for value in test.rest_outputs],
+        inputs=[significant(value, _DIGITS) for value in test.rest.inputs],
+        outputs=[significant(value, _DIGITS) for value in test.rest.outputs],
     )
     errors: dict[str, Any] = {key: getattr(fit, key) for key in ("gain_low", "gain_high", "trust")}
     return Plant(fit.G, **names, **errors, operating_point=point), fit

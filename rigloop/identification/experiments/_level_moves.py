@@ -2,15 +2,16 @@
 
 A command is given as a fraction: 0 is the safe end of the actuator's range, where the tank drains,
 and 1 fills it fastest. So the same moves serve a pump at the inlet and a valve at the outlet.
+A `lag` is the time in seconds from a command to its effect on the level, or 0 while it is unknown.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rigloop.identification.experiments.experiment import (
     SMOOTHING_SCANS,
     Aborted,
+    Band,
     Experiment,
     LoopUnderTest,
     Script,
@@ -20,13 +21,13 @@ from rigloop.identification.experiments.experiment import (
 TOP = 0.85  # where a fill ends
 _BOTTOM = 0.08  # where a drain ends
 _TOO_HIGH = 0.95  # the test aborts here
-_NEARLY_EMPTY = 0.07
+_NEARLY_EMPTY = 0.07  # a drain may stall this far above the lowest level seen
 # The smallest move that counts, the distance over which a rate is measured, and a short drain.
 _MIN_MOVE, _STRIDE, _DIP = 0.004, 0.02, 0.04
-_UPPER_TOP = 0.97  # of an upper tank's span up to its limit
+_UPPER_TOP = 0.97  # the pump is throttled above this fraction of an upper tank's limit
 
-DRAIN_TIMEOUT = 3.0  # time scales
-_MOVE_SDS = 4.0  # standard deviations of one reading
+DRAIN_TIMEOUT = 3.0  # time scales within which a draining level must start to fall
+MOVE_SDS = 4.0  # a move must also be this many standard deviations of the noise
 STALL_RATIO = 4.0  # a move has stalled when its rate falls by this factor
 
 
@@ -36,12 +37,14 @@ class Move:
 
     began: float
     origin: float  # the level that it started from
+    highest: float
     distance: float = 0.0
     peak_rate: float = 0.0
     rate: float = 0.0  # over the last stride
     first_seen: float = 0.0  # seconds until the level was seen to move
     dead_time: float = 0.0  # that, less the time which so small a move takes
     arrived: bool = False
+    throttled: bool = False  # whether the command was reduced to protect an upper tank
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,21 +69,13 @@ class LevelMoves(Experiment):
     """`lowest` and `highest` are the levels that it has seen."""
 
     def __init__(self, tested: LoopUnderTest, setup: TankSetup) -> None:
-        top, upper = setup.top, setup.upper
-        super().__init__([tested, upper] if upper else [tested])
+        super().__init__([tested, setup.upper] if setup.upper else [tested])
         self.tested, self.setup = tested, setup
-        self.top, self.outlet, self.upper = top, setup.outlet, upper
-        self.bottom = tested.floor + _BOTTOM * (top - tested.floor)
+        self.top, self.outlet = setup.top, setup.outlet
+        self.bottom = tested.floor + _BOTTOM * (self.top - tested.floor)
+        self.middle = (self.top + self.bottom) / 2
         self.lowest, self.highest = math.inf, -math.inf
-        self._peak = -math.inf  # the highest level since it was last set
-        self._goes_on_to = -math.inf  # a fill is known to be safe up to this level
-        self._upper_was_full = False
-        self._too_high = top + (tested.ceiling - top) * (_TOO_HIGH - TOP) / (1 - TOP)
         self._filter_time = SMOOTHING_SCANS * self.period  # the length of the median filter
-        self._lag = 0.0  # from a command to its effect on the level
-        self._trace: list[tuple[float, float, float]] = []  # each scan's time, command and reading
-        self._tracing = setup.tanks == 1 and not setup.outlet  # to look for a second tank
-        self._upper_levels: list[float] = []  # the latest few
 
     @property
     def _level(self) -> float:
@@ -88,7 +83,7 @@ class LevelMoves(Experiment):
 
     @property
     def _min_move(self) -> float:
-        return max(_MIN_MOVE * self.tested.span, _MOVE_SDS * self.noise[0])
+        return max(_MIN_MOVE * self.tested.span, MOVE_SDS * self.noise[0])
 
     @property
     def _dip(self) -> float:
@@ -108,68 +103,56 @@ class LevelMoves(Experiment):
     def _ramp_time(self, fraction: float) -> float:
         return abs(self._command(fraction) - self.applied[0]) / self.tested.limits.rate
 
-    def _scan(self, fraction: float) -> Script[None]:
-        """Apply a command for one scan, and check the levels."""
-        self.wanted[0] = self._command(fraction * self._upper_allows())
-        time, reading = self.time, self.readings[0]
+    def _set_band(self) -> None:
+        """A level that is already too high may still fall, or rise a little."""
+        too_high = self.top + (self.tested.ceiling - self.top) * (_TOO_HIGH - TOP) / (1 - TOP)
+        inflow = "Shut any other inflow, or narrow the loop's output_limits"
+        advice = f"{'Turn the feed down' if self.outlet else inflow}, or give a lower `top=`."
+        self.bands = [
+            Band(low=-math.inf, high=max(too_high, self._level + self._dip), advice=advice)
+        ]
+
+    def _scan(self, fraction: float, lag: float = 0.0) -> Script[None]:
+        """Apply a command for one scan."""
+        if upper := self.setup.upper:  # the command falls to 0 as the upper level nears its limit
+            rate = max(self.trends[1].line(self._filter_time)[1], 0.0)
+            ahead = self.smooth[1] + rate * (self._filter_time + lag + self._ramp_time(0) / 2)
+            share = (upper.ceiling - ahead) / ((1 - _UPPER_TOP) * upper.span)
+            fraction *= min(max(share, 0.0), 1.0)
+        self.wanted[0] = self._command(fraction)
         yield
-        if self._tracing:
-            self._trace.append((time, self.applied[0], reading))
-        tested, level = self.tested, self._level
-        self.lowest, self.highest = min(self.lowest, level), max(self.highest, level)
-        self._peak = max(self._peak, level)
-        if level > max(self._too_high, self.lowest + self._dip):
-            cure = (
-                "Turn the feed down, or give a lower --top."
-                if self.outlet
-                else "Shut any other inflow, or narrow the loop's output_limits, or give a lower "
-                "--top."
-            )
-            raise Aborted(
-                f"{tested.output} reached {level:.4g}, too near {tested.ceiling:g}. {cure}"
-            )
+        self.lowest, self.highest = min(self.lowest, self._level), max(self.highest, self._level)
 
-    def _upper_allows(self) -> float:
-        """The share of the command that keeps an upper tank under its limit."""
-        if self.upper is None:
-            return 1.0
-        levels = self._upper_levels = [*self._upper_levels[-SMOOTHING_SCANS:], self.smooth[1]]
-        rate = max(levels[-1] - levels[0], 0.0) / self._filter_time
-        top = self.upper.floor + _UPPER_TOP * self.upper.span
-        ahead = levels[-1] + rate * (self._filter_time + self._lag + self._ramp_time(0) / 2)
-        self._upper_was_full |= ahead > top
-        # Proportional, and 0 at the limit.
-        return min(max((self.upper.ceiling - ahead) / (self.upper.ceiling - top), 0.0), 1.0)
-
-    def _hold(self, fraction: float, seconds: float) -> Script[None]:
+    def _hold(self, fraction: float, seconds: float, lag: float = 0.0) -> Script[None]:
         end = self.time + seconds + self._ramp_time(fraction)
         while self.time < end:
-            yield from self._scan(fraction)
-
-    def _follow(self, fractions: Iterable[float]) -> Script[bool]:
-        """One command a scan. Returns False if the level came near the top or the bottom."""
-        for fraction in fractions:
-            yield from self._scan(fraction)
-            if not self.bottom + self._dip < self._level < self.top - self._dip:
-                return False
-        return True
+            yield from self._scan(fraction, lag)
 
     def _move(
-        self, fraction: float, target: float, timeout: float, *, patient: bool = False
+        self,
+        fraction: float,
+        target: float,
+        timeout: float,
+        *,
+        lag: float = 0.0,
+        patient: bool = False,
+        safe_to: float = -math.inf,
     ) -> Script[Move]:
         """Hold a command until the level is about to reach `target`, or stalls.
 
         The level must start to move within `timeout` seconds. It has stalled when its rate is far
         below the peak; or, if `patient`, far below the last stride's, which suits a widening tank.
+        A fill is known to be safe up to the level `safe_to`, so it does not stop before that.
         """
-        tested, move, min_move = self.tested, Move(self.time, self._level), self._min_move
+        move, min_move = Move(self.time, self._level, self._level), self._min_move
         sign, ramp = math.copysign(1.0, target - self._level), self._ramp_time(fraction)
-        marked_at = self.time
-        mark = self._level
+        mark, marked_at = self._level, self.time
         stride, deadline = min_move, self.time + timeout + ramp
         while self.time < deadline:
-            yield from self._scan(fraction)
+            yield from self._scan(fraction, lag)
             level = self._level
+            move.highest = max(move.highest, level)
+            move.throttled |= self.wanted[0] != self._command(fraction)
             if not move.distance and sign * (level - mark) < 0:
                 move.origin = mark = (mark + level) / 2  # it is still going the other way
                 if self.outlet and 0 < fraction < 1 and level < self.bottom:
@@ -180,33 +163,31 @@ class LevelMoves(Experiment):
                 move.rate = travelled / (self.time - marked_at)
                 move.peak_rate = max(move.peak_rate, move.rate)
                 move.dead_time = max(move.first_seen - min_move / move.peak_rate, self.period)
-                stride = min(move.distance, max(_STRIDE * tested.span, 2 * min_move))
+                stride = min(move.distance, max(_STRIDE * self.tested.span, 2 * min_move))
                 mark, marked_at = level, self.time
                 expected = stride / (move.rate if patient else move.peak_rate)
                 deadline = self.time + STALL_RATIO * expected + self._filter_time
             # Stop early: dead time and the median filter let the level run on.
-            overrun = move.rate * ((self._lag or move.dead_time) + ramp / 2 + self.period)
-            known_safe = sign > 0 and level < self._goes_on_to
-            if move.distance and sign * (level - target) + overrun >= 0 and not known_safe:
+            overrun = move.rate * ((lag or move.dead_time) + ramp / 2 + self.period)
+            if move.distance and sign * (level - target) + overrun >= 0 and level >= safe_to:
                 move.arrived = True
                 break
         return move
 
-    def _drain(self, depth: float = math.inf) -> Script[Move]:
-        """Drain by `depth`, or to the bottom. A level that does not fall ends the test."""
+    def _drain(self, depth: float, lag: float) -> Script[Move]:
+        """Drain by `depth`, but not below the bottom. A level that does not fall ends the test."""
         tested, timeout = self.tested, DRAIN_TIMEOUT * self.time_scale
         self.stage = "draining"
         target = min(max(self._level - depth, self.bottom), self._level - self._min_move)
         first = None
         while True:
             empty = self.lowest + _NEARLY_EMPTY * tested.span + self._min_move
-            fall = yield from self._move(0.0, target, timeout, patient=not self.outlet)
+            fall = yield from self._move(0.0, target, timeout, lag=lag, patient=not self.outlet)
             first = first or fall
             # Against a feed, a valve at the outlet comes to rest well above the bottom.
-            rests = self.outlet and fall.distance and self._level < (self.top + self.bottom) / 2
+            rests = self.outlet and fall.distance and self._level < self.middle
             if fall.arrived or self._level < empty or rests:
-                fall.first_seen, fall.dead_time = first.first_seen, first.dead_time
-                return fall
+                return replace(first, rate=fall.rate)
             if not fall.distance:
                 cause = "the feed has grown" if self.outlet else "the outlet is shut"
                 raise Aborted(

@@ -4,11 +4,12 @@ import math
 from collections import deque
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, islice
 from statistics import median
 from typing import NamedTuple, TypeVar
 
 from rigloop.control.limits import Limits
+from rigloop.identification.experiments.trend import Trend
 from rigloop.identification.noise import sd_about_trend
 
 ResultT = TypeVar("ResultT")
@@ -16,8 +17,7 @@ ResultT = TypeVar("ResultT")
 Script = Generator[None, None, ResultT]
 
 SMOOTHING_SCANS = 5  # the median of five scans rejects a spike two scans long
-NOISE_SCANS = 30
-_MAX_NOISE_SCANS = 2000
+NOISE_SCANS, _MAX_NOISE_SCANS = 30, 300  # the fewest and the most readings that give the noise
 _MIN_LIVE_NOISE = 1e-5  # of the span; with less noise, a freeze cannot be detected
 _MAY_BE_DRY = 0.05  # of the span; a dry sensor can be free of noise without being frozen
 
@@ -56,6 +56,21 @@ class LoopUnderTest:
         return self.limits.high - self.limits.low
 
 
+@dataclass(frozen=True, kw_only=True)
+class Band:
+    """The values that an output must stay between. `advice` ends the message if it does not.
+
+    An output goes on for a while after its input is changed. So the test also ends if the output's
+    trend would reach a trip within `lag` seconds. A trend is never extended for longer than it
+    has been watched.
+    """
+
+    low: float
+    high: float
+    advice: str
+    lag: float = 0.0
+
+
 class Excerpt(NamedTuple):
     """A part of the log that is fitted separately. `path` is (output, input), or None for all.
 
@@ -72,8 +87,9 @@ class Excerpt(NamedTuple):
 class Experiment:
     """Call `update` each scan and apply `wanted`, until `finished` is set or Aborted is raised.
 
-    `readings` are the latest plant outputs, and `smooth` their running medians. `applied` are the
-    plant inputs in force, and `wanted` those that the experiment requests.
+    `readings` are the latest plant outputs, `smooth` their running medians, and `trends` the record
+    of those. `applied` are the plant inputs in force, and `wanted` those that the experiment
+    requests. `bands` has a band for each output, and is checked on every scan of every phase.
     """
 
     name = "experiment"
@@ -87,6 +103,8 @@ class Experiment:
         self.time = self.dt = 0.0
         self.readings: Sequence[float] = ()
         self.smooth: list[float] = []
+        self.trends = [Trend() for _ in loops]
+        self.bands: list[Band] = []
         self.applied: Sequence[float] = ()
         self.wanted: list[float] = []
         self.noise = [0.0] * len(loops)  # standard deviations
@@ -94,8 +112,9 @@ class Experiment:
         self.progress = 0.0
         self.warnings: list[str] = []
         self.fit_from = 0.0  # the fit ignores the log before this time
+        self.began_at_rest = False  # whether the whole log starts in steady state
         self.at_operating_point = self.finished = False
-        self._recent: deque[Sequence[float]] = deque(maxlen=SMOOTHING_SCANS)
+        self._recent: deque[Sequence[float]] = deque(maxlen=_MAX_NOISE_SCANS)
         self._repeats = [0] * len(loops)
         self._max_repeats = [math.inf] * len(loops)
         self._script = self.script()
@@ -119,7 +138,10 @@ class Experiment:
         self.readings, self.applied = readings, applied
         self.wanted = self.wanted or list(applied)
         self._recent.append(readings)
-        self.smooth = [median(column) for column in zip(*self._recent, strict=True)]
+        self.smooth = [median(column) for column in self.latest(SMOOTHING_SCANS)]
+        for trend, value in zip(self.trends, self.smooth, strict=True):
+            trend.add(time, value)
+        self._check_bands()
         try:
             next(self._script)
         except StopIteration:
@@ -147,9 +169,13 @@ class Experiment:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def measure_noise(self, rows: Sequence[Sequence[float]]) -> None:
-        """Set `noise` from evenly spaced readings of all outputs, taken with constant inputs."""
-        columns = list(zip(*rows[-_MAX_NOISE_SCANS:], strict=True))
+    def latest(self, scans: int) -> list[tuple[float, ...]]:
+        """Each output's last readings, with the newest first."""
+        return list(zip(*islice(reversed(self._recent), scans), strict=True))
+
+    def measure_noise(self, scans: int) -> None:
+        """Set `noise` from the last `scans` readings, during which no input may have moved."""
+        columns = self.latest(scans)
         self.noise = [
             max(sd_about_trend(column), tested.resolution / 2, 1e-6 * tested.span)
             for column, tested in zip(columns, self.loops, strict=True)
@@ -159,6 +185,19 @@ class Experiment:
             noisy = self.noise[i] > max(tested.resolution, _MIN_LIVE_NOISE * tested.span)
             if noisy and len(runs) > NOISE_SCANS / 2:
                 self._max_repeats[i] = max(NOISE_SCANS, 10 * max(runs))
+
+    def _check_bands(self) -> None:
+        for i, band in enumerate(self.bands):
+            tested, value = self.loops[i], self.smooth[i]
+            coming = value + self.trends[i].coming_change(min(band.lag, self.time))
+            if not band.low <= value <= band.high:
+                rising, what = value > band.high, f"reached {value:.4g}, too near"
+            elif not min(band.low, tested.floor) <= coming <= max(band.high, tested.ceiling):
+                rising, what = coming > value, f"is at {value:.4g}, and is heading for its limit of"
+            else:
+                continue
+            limit = tested.ceiling if rising else tested.floor
+            raise Aborted(f"{tested.output} {what} {limit:g}. {band.advice}")
 
     def _check_for_freezing(self, readings: Sequence[float]) -> None:
         for i, (old, new) in enumerate(zip(self.readings, readings, strict=False)):

@@ -113,7 +113,7 @@ def test_a_quiet_sensor_that_sticks_at_any_stage_never_overflows_the_tank(at, b)
         ({f"{TANK}.b": 0.0}, "Check that the pump runs"),
         ({"sim.events": [{"at": 380.0, "fault": "pump_failure"}]}, "Check the pump"),
         ({"sim.events": [{"at": 400.0, "fault": "broken_wire"}]}, "level is bad"),
-        ({"sim.events": [{"at": 400.0, "fault": "silence", "duration": 5.0}]}, "has a fault"),
+        ({"sim.events": [{"at": 400.0, "fault": "silence", "duration": 5.0}]}, "went to fault"),
         ({"sim.events": [{"at": 700.0, "set": {"inflow": 0.5}}]}, "too near 56"),
         ({f"{TANK}.start": 58.0}, "above trip_high"),
     ],

@@ -76,7 +76,7 @@ def test_any_path_can_be_tested_with_the_other_output_open_or_held():
     for closed in (False, True):
         run, _ = perform(plan_relay, **path, others_closed=closed)
         assert relay_found(run).ku > 0
-        cycles = run.log().time > run.experiment.oscillation.start
+        cycles = run.log().time > run.experiment.oscillation.excerpt.start
         swings.append(np.std(run.log().outputs[cycles, run.loops.index("flow")]))
     assert swings[1] < swings[0] / 3
 

@@ -6,10 +6,28 @@ import numpy as np
 import pytest
 
 from rigloop.commissioning.experiment_results import plant_found
-from rigloop.identification.experiments._steady_slope import SteadySlope
-from rigloop.identification.experiments._steady_state import SteadyState
+from rigloop.control.limits import Limits
+from rigloop.identification.experiments._steady_state import has_settled, steady_slopes, wait_until
+from rigloop.identification.experiments.experiment import Experiment, LoopUnderTest
 from rigloop.runtime.experiments.plans import plan_steps
 from tests.experiments import UNKNOWN_TANK, WOOD_BERRY, config, linear_rig, perform
+
+
+def settled(response, noise, span, timeout, longest_lag=math.inf):
+    """When a response counts as settled, with a time scale of 60 s, and its slope then."""
+
+    class Waiting(Experiment):
+        def script(self):
+            self.noise = [noise]
+            self.courses = yield from wait_until(self, has_settled(self, timeout / 60, longest_lag))
+
+    signals = {"input": "u", "output": "y", "limits": Limits(0, 1), "resolution": 0.0}
+    test = Waiting([LoopUnderTest(**signals, floor=0, ceiling=span, period=1, time_scale=60)])
+    random, time = np.random.default_rng(0), 0
+    while not test.finished:
+        test.update(time, [response(time) + noise * random.normal()], [0.0])
+        time += 1
+    return test.time, steady_slopes(test.courses, longest_lag)[0]
 
 
 def test_the_non_minimum_phase_tanks_give_their_published_relative_gain():
@@ -75,11 +93,8 @@ def test_a_level_and_a_temperature_together():
     ],
 )
 def test_a_slow_lag_is_no_ramp(response, ramps):
-    steady = SteadySlope([100.0], min_time=60, timeout=300, longest_lag=2400)
-    random, time = np.random.default_rng(0), 0
-    while not steady.reached(time, [response(time) + 0.02 * random.normal()]):
-        time += 1
-    assert steady.slopes[0] == pytest.approx(0.01 * ramps, rel=0.01)
+    _, slope = settled(response, 0.02, span=100, timeout=300, longest_lag=2400)
+    assert slope == pytest.approx(0.01 * ramps, rel=0.01)
 
 
 def test_a_tank_is_taken_to_the_given_point_first():
@@ -93,7 +108,7 @@ def test_a_tank_is_taken_to_the_given_point_first():
 @pytest.mark.parametrize(
     ("changes", "at", "reason"),
     [
-        ({}, [], "--at pump=25"),
+        ({}, [], "`at=pump=25`"),
         ({}, ["pump=80"], "before the test began"),
         ({"sim.events": [{"at": 1200.0, "fault": "stuck_sensor"}]}, ["pump=45"], "frozen"),
     ],
@@ -101,7 +116,7 @@ def test_a_tank_is_taken_to_the_given_point_first():
 def test_a_tank_that_cannot_be_stepped_is_left_safe(changes, at, reason):
     run, bench = perform(plan_steps, changes, UNKNOWN_TANK, at=at)
     assert reason in run.failure
-    assert not bench.raised
+    assert bench.raised == ({"loops.tank.model"} if reason == "frozen" else set())
     assert bench.pumped[-1] == 0
 
 
@@ -137,8 +152,5 @@ def test_a_cascade_is_stepped_at_its_inner_setpoint():
 
 @pytest.mark.parametrize(("lag", "noise"), [(20, 0.0), (300, 0.001), (300, 0.05), (3000, 0.02)])
 def test_steady_state_comes_after_three_to_eight_time_constants(lag, noise):
-    steady, random = SteadyState([10.0], min_time=60, timeout=5000), np.random.default_rng(0)
-    time = 0
-    while not steady.reached(time, [1 - math.exp(-time / lag) + noise * random.normal()]):
-        time += 1
+    time, _ = settled(lambda t: 1 - math.exp(-t / lag), noise, span=10, timeout=5000)
     assert 3 * lag < time < 8 * lag
