@@ -1,25 +1,39 @@
 """The autotune of a tank, scan by scan: fill and drain, fit, and a trial of the asked response."""
 
-from rigloop._errors import RigloopError
+from rigloop._errors import InputError, RigloopError
 from rigloop.autotune import _tank_design
 from rigloop.autotune._autotune import Autotune
 from rigloop.autotune._tank_design import TankDesign
+from rigloop.autotune.request import Request
 from rigloop.identification.experiments.experiment import Aborted, Excerpt, Script
-from rigloop.identification.experiments.fill_drain import FillDrain
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.dry_run import Trial
+from rigloop.runtime.experiments.plans import Choices, first_setpoint
+from rigloop.runtime.experiments.tank_plan import plan_fill_drain
+from rigloop.workers import Jobs
 
-_STEP, _STEP_SDS = 0.05, 10.0  # of the span; and at least this many standard deviations of noise
-_SETTLED = 0.1  # of the step
-_LIMITED = 0.05  # of the settling time
-_BIAS_SCANS = 20
-_PATIENCE = 10.0  # settling times, on top of as long as the test took
+_TRIAL_LEVELS = (0.2, 0.8)  # the trial's setpoint lies between these shares of the span
+_STEP = 0.05  # the trial's step, as a share of the span
+_STEP_SDS = 10.0  # the smallest step, in standard deviations of the noise
+_SETTLED = 0.1  # a level within this share of the step has settled
+_LIMITED = 0.05  # the share of the settling time that the output may spend at a limit
+_BIAS_SCANS = 20  # the output that holds the setpoint is averaged over about this many scans
+_PATIENCE = 10.0  # settling times that the level gets to settle, plus the length of the test
 
 
 class TankAutotune(Autotune):
-    def __init__(self, test: FillDrain, setpoint: float, rig: Rig) -> None:
-        super().__init__(test.loops)
-        self.test, self.setpoint, self._rig = test, setpoint, rig
+    def __init__(self, rig: Rig, name: str, request: Request, jobs: Jobs) -> None:
+        if given := sorted({"ms", "pi", "size", "at"} & request.changed()):
+            raise InputError(
+                f"`{given[0]}=`: loop {name} is a tank, whose test takes no such option. Its speed "
+                "is its settling_time."
+            )
+        choices = Choices(loops=[name], time_scale=request.time_scale)
+        self.test = plan_fill_drain(rig, choices).experiment
+        super().__init__(self.test.loops, rig, name, request, jobs)
+        tested, setpoint = self.loops[0], first_setpoint(rig, name)
+        low, high = (tested.floor + share * tested.span for share in _TRIAL_LEVELS)
+        self.setpoint = (low + high) / 2 if setpoint is None else min(max(setpoint, low), high)
         self._bias = 0.0  # the recent mean of the output
         self._tested_until = 0.0
 
@@ -32,7 +46,7 @@ class TankAutotune(Autotune):
         self.stage, self._tested_until = "fitting", self.time
         try:
             design = self.calculate(
-                _tank_design.design, self.run.log(), self.test, self._rig, self.run.loops[0]
+                _tank_design.design, self.run.log(), self.test, self.rig, self.loop
             )
             while not design.done():
                 yield

@@ -15,7 +15,7 @@ from rigloop.workers import Jobs
 
 
 class InServiceAutotune:
-    """Making one touches nothing and may load scipy, so another thread may do it. Then `start`.
+    """Make one, and `start` it before the next scan.
 
     A method that refuses raises InputError, and has changed nothing. `applied` and `saved` are
     places in the result's `choices`.

@@ -13,7 +13,7 @@ from rigloop.autotune.request import Application, Choice, Request
 from rigloop.files.toml import Section
 from rigloop.runtime.engine.commands import validated
 from rigloop.runtime.live.runtime import Runtime
-from rigloop.runtime.web.loading import run_aside
+from rigloop.runtime.web.loading import import_aside
 
 # numpy is slow to import, so a rig that is never tuned does without it.
 if TYPE_CHECKING:
@@ -86,18 +86,15 @@ class Autotunes:
     async def _start(
         self, name: str, request: Request, source: str, is_connected: Callable[[], bool]
     ) -> None:
-        def plan() -> "InServiceAutotune":
-            from rigloop.autotune.in_service import InServiceAutotune
+        order = self._engine.loops[name].order
+        await import_aside("rigloop.autotune.in_service")
+        from rigloop.autotune.in_service import InServiceAutotune
 
-            return InServiceAutotune(self._engine, name, request, self._runtime.workers)
-
-        loop = self._engine.loops[name]
-        order, setpoint = loop.order, loop.decisions.setpoint
-        autotune = await run_aside(plan)
-        if loop.order is not order or (loop.decisions.setpoint != setpoint and not loop.primary):
-            raise InputError(f"loop {name} was given another command meanwhile. Try again.")
+        if self._engine.loops[name].order is not order:
+            raise InputError(f"loop {name} was given another command meanwhile.")
         if (last := self._attempts.get(name)) and last.autotune.state == "running":
             raise InputError(f"loop {name} is being tuned already.")
+        autotune = InServiceAutotune(self._engine, name, request, self._runtime.workers)
         autotune.start(source, lambda: self._save_log(name))
         if request.attended:
             autotune.run.is_attended = is_connected

@@ -148,7 +148,7 @@ def test_a_loop_that_was_in_manual_gets_its_own_output_back_after_a_success():
     before = bench.loop.output
     run_until(bench, lambda: run.released)
     bench.run_until(bench.clock.time + 5)
-    assert abs(run.experiment.bias - before) > 3
+    assert abs(run.holding["loop1"] - before) > 3
     assert (run.failure, bench.loop.mode, bench.loop.output) == (None, "manual", before)
 
 

@@ -61,7 +61,7 @@ def test_a_manual_loop_that_is_heading_for_a_trip_is_refused_in_good_time():
     bench.run_until(2035)
     run = start(bench, "oven")
     run_until(bench, lambda: run.released)
-    assert "temperature is heading for its trip at 130" in run.failure
+    assert "is heading for its limit of 130" in run.failure
     assert (bench.loop.mode, bench.loop.output) == ("manual", 90)
     bench.run_until(bench.clock.time + 90)
     assert bench.loop.mode == "manual"  # so the operator had that long before the trip

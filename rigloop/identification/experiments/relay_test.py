@@ -15,7 +15,6 @@ from rigloop.identification.experiments._steady_state import (
     has_settled,
     wait_until,
 )
-from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
 from rigloop.identification.experiments.experiment import (
     Aborted,
     Excerpt,
@@ -304,14 +303,14 @@ class RelayTest(_RelayExperiment):
         hysteresis: float | None = None,
         delay: float | None = None,
         held: bool = False,
-        approach: Target | AdaptiveRelay | None = None,
+        approach: Target | None = None,
     ) -> None:
         super().__init__(loops, size, hysteresis)
         self.output, self.input, self.delay = output, input, delay
         self.held = held and len(loops) > 1
         self.tests_planned = 1 + self.held * (len(loops) - 1) ** 2
         self.oscillation: Oscillation | None = None
-        self._approach = approach.target if isinstance(approach, AdaptiveRelay) else approach
+        self._approach = approach
 
     def excerpts(self) -> dict[str, Excerpt]:
         whole_path = Excerpt(self.fit_from, path=(self.output, self.input))

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rigloop._errors import InputError
-from rigloop.identification.experiments.adaptive_relay import AdaptiveRelay
-from rigloop.identification.experiments.operating_point import DEFAULT_SIZE
+from rigloop.identification.experiments.operating_point import DEFAULT_SIZE, Target
 from rigloop.identification.experiments.relay_test import MAX_LOOPS, RelaySet, RelayTest
 from rigloop.identification.experiments.step_test import StepTest
 from rigloop.identification.linear.step_fit import MAX_SIGNALS
@@ -38,9 +37,9 @@ def first_setpoint(rig: Rig, name: str) -> float | None:
     return loop.schedule[0][1] if loop.setpoint is None and loop.schedule else loop.setpoint
 
 
-def sensor_span(rig: Rig, name: str) -> float:
+def target_of(rig: Rig, name: str, size: float | None = None) -> Target:
     low, high = rig.signals[rig.loops[name].measure].bounds
-    return high - low
+    return Target(first_setpoint(rig, name), high - low, size)
 
 
 def plan_steps(rig: Rig, choices: Choices) -> ExperimentRun[StepTest]:
@@ -92,18 +91,16 @@ def plan_relay(
         loops += [name for name in others if name not in closed]
     loops = choose_loops(rig, loops)
     loops = _at_most(MAX_LOOPS, rig, loops) if choices.others_closed else loops
-    under_test, approach = loops_under_test(rig, loops, starts, choices.time_scale), None
-    if len(loops) == 1 and not starts and (setpoint := first_setpoint(rig, moved)) is not None:
-        approach = AdaptiveRelay(under_test[0], setpoint, sensor_span(rig, moved))
+    has_approach = len(loops) == 1 and not starts and first_setpoint(rig, moved) is not None
     test = RelayTest(
-        under_test,
+        loops_under_test(rig, loops, starts, choices.time_scale),
         output=loops.index(watched),
         input=loops.index(moved),
         size=size,
         hysteresis=hysteresis,
         delay=delay,
         held=choices.others_closed,
-        approach=approach,
+        approach=target_of(rig, moved) if has_approach else None,
     )
     return ExperimentRun(rig, test, loops, closed=closed, time_limit=limit)
 

@@ -17,7 +17,7 @@ from rigloop.runtime.engine.engine import Engine
 from rigloop.runtime.engine.journal import Sample
 from rigloop.runtime.engine.modes import Mode
 from rigloop.runtime.experiments._other_writer import OtherWriterCheck
-from rigloop.runtime.experiments._steady_start import SteadyStart, SteadyWatch
+from rigloop.runtime.experiments._steady_watch import SteadyWatch
 from rigloop.runtime.experiments.log import ExperimentLog
 from rigloop.runtime.experiments.selection import inner_loops, loops_under_test, rig_for_test
 
@@ -30,8 +30,7 @@ class ExperimentRun(Generic[ExperimentT]):
     """`loops` are the loops under test, and `closed` run their own controllers meanwhile.
 
     Start it with `attach` on a stopped rig, or `start_in_service` on a running one. When it has
-    `ended`, `failure` is None only if it was completed. `steady_start` is for a test of one loop
-    that begins by holding the output that it finds.
+    `ended`, `failure` is None only if it was completed.
     """
 
     def __init__(
@@ -42,21 +41,18 @@ class ExperimentRun(Generic[ExperimentT]):
         *,
         closed: Collection[str] = (),
         time_limit: float | None = None,
-        steady_start: bool = False,
     ) -> None:
         self.experiment, self.loops, self.rig = experiment, loops, rig_for_test(rig)
         self._inner = [inner for name in loops for inner in inner_loops(rig, name)]
         self._closed = [each for name in closed for each in (*inner_loops(rig, name), name)]
         self._leased = [*loops, *self._inner, *self._closed]
         self.time_limit = time_limit or experiment.default_time_limit
-        self._start = (
-            SteadyStart(experiment.loops[0], rig.loops[loops[0]]) if steady_start else None
-        )
 
         # The experiment, or whoever started it, may set these.
         self.trial: Trial | None = None  # it has the first loop's output, in place of `wanted`
         self.holding: dict[str, float] = {}  # the outputs from which loops go on in auto
         self.tunings: dict[str, ControllerSettings] = {}  # to use from the end of a completed test
+        self.waits_in_auto = False  # the test begins by holding the output that it finds
         self.is_attended: Callable[[], bool] = lambda: True
 
         self.failure: str | None = None
@@ -159,10 +155,9 @@ class ExperimentRun(Generic[ExperimentT]):
         yield from self._test()
 
     def _test(self) -> Script[None]:
-        experiment, start, first = self.experiment, self._start, self._driven[0]
-        if start and first.wanted_mode is Mode.AUTO:
+        experiment, first = self.experiment, self._driven[0]
+        if self.waits_in_auto and first.wanted_mode is Mode.AUTO:
             yield from self._wait_in_auto()
-            start = None
         self._origin = self._lead.deadline
         self._began = round(self.clock.unix() + self._lead.period, 3)
         self._writer_checks = [
@@ -171,7 +166,7 @@ class ExperimentRun(Generic[ExperimentT]):
             if (actuator := self._engine.actuators.get(tested.input))
         ]
         self._drive()
-        trial, to_close, found = None, self._closed, first.output
+        trial, to_close = None, self._closed
         while not experiment.finished:
             if self.trial is not trial:
                 if trial := self.trial:
@@ -185,13 +180,9 @@ class ExperimentRun(Generic[ExperimentT]):
             yield
             if trial and first.mode is Mode.EXPERIMENT:
                 self._step()
-            is_new_scan = self._record()
+            if self._unlogged:
+                self._record()
             self._check_interruptions()
-            if is_new_scan:
-                self._check_outputs()
-                start = start if first.output == found else None  # from then, the test keeps watch
-                if start:
-                    start.check_course(experiment.smooth[0])
             if not experiment.finished:
                 self._check_length()
 
@@ -258,13 +249,18 @@ class ExperimentRun(Generic[ExperimentT]):
     def _elapsed(self) -> float:
         return round(self._lead.deadline - self._lead.period - self._origin, 9)
 
-    def _record(self) -> bool:
-        """Add the experiment's latest scan to the log. False if it is there already."""
-        is_new, self._unlogged = self._unlogged, False
-        if is_new:
-            outputs = (loop.output for loop in self._driven)
-            self._rows.extend((self.experiment.time, *outputs, *self.experiment.readings))
-        return is_new
+    def _record(self) -> None:
+        """Log the experiment's latest scan, and check that its outputs reach the device."""
+        experiment, self._unlogged = self.experiment, False
+        outputs = (loop.output for loop in self._driven)
+        self._rows.extend((experiment.time, *outputs, *experiment.readings))
+        for check, output, loop in self._writer_checks:
+            check.update(loop.output, output.held_instead)
+            if loop.destination.disagrees or output.held_instead is not None:
+                experiment.warn(
+                    f"The PLC did not always apply {loop.settings.output} as it was commanded, "
+                    "so the result includes whatever limits or delays it."
+                )
 
     def _check_interruptions(self) -> None:
         if self.failure:
@@ -285,15 +281,6 @@ class ExperimentRun(Generic[ExperimentT]):
                 raise Aborted(
                     f"loop {name} is tripped ({causes}). Clear the cause, start `rigloop run` "
                     "and reset the trip, and stop it again."
-                )
-
-    def _check_outputs(self) -> None:
-        for check, output, loop in self._writer_checks:
-            check.update(loop.output, output.held_instead)
-            if loop.destination.disagrees or output.held_instead is not None:
-                self.experiment.warn(
-                    f"The PLC did not always apply {loop.settings.output} as it was commanded, "
-                    "so the result includes whatever limits or delays it."
                 )
 
     def _check_length(self) -> None:

@@ -63,7 +63,7 @@ def starting_outputs(rig: Rig, given: Sequence[str]) -> dict[str, float]:
             raise InputError(
                 f"`at=`: {text[:80]!r} must be like {example}=0.5, once for each input."
             )
-        loop = loop_named(rig, name.strip(), "--at", key="output")
+        loop = loop_named(rig, name.strip(), "at", key="output")
         limits = rig.output_limits(loop)
         if not limits.low <= value <= limits.high:
             raise InputError(
