@@ -59,13 +59,16 @@ def tune(
     if not time_limit > 0:
         raise InputError("The time limit must be above 0 seconds.")
     if method != "optimal" and (ms is not None or noise is not None):
-        raise InputError("--ms and --noise are limits for --method optimal. Give that too.")
+        raise InputError("`ms=` and `noise=` are limits for `method=optimal`. Give that too.")
     if method == "optimal" and closed_loop_time is not None:
-        raise InputError("optimal takes its speed from --ms, and no Tc.")
+        raise InputError("optimal takes its speed from `ms=`, and no Tc.")
     if method == "dk" and not derivative:
-        raise InputError("dk gives no PID, so leave out --pi.")
+        raise InputError("dk gives no PID, so leave out `derivative=False`.")
     if method in DESIGNS and (decouple or closed_loop_time is not None):
-        raise InputError(f"{method} takes its speed from [weights], and no decoupler or Tc.")
+        raise InputError(
+            f"{method} takes its speed from [weights], and no decoupler or Tc. Leave out "
+            "`decouple=True` and `closed_loop_time=`."
+        )
     check_tunable(plant)
     if inputs is None:
         # Relay tests and simulations cannot change a choice of one.
@@ -141,7 +144,7 @@ def parse_inputs(text: str, plant: Plant) -> list[int]:
         found = names.get(word, names.get(word.casefold(), numbers.get(word)))
         if found is None:
             raise InputError(
-                f"--inputs: there is no input {word!r:.60}. Give names, or numbers from 1 to "
+                f"`inputs=`: there is no input {word!r:.60}. Give names, or numbers from 1 to "
                 f"{len(plant.inputs)}. {suggest(word, plant.inputs)}"
             )
         inputs.append(found)

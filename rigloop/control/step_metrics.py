@@ -1,11 +1,12 @@
 """Overshoot, settling time and integrated error of one setpoint step."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-_SETTLING_BAND = 0.01
+from rigloop.control.linear.prediction import settling_time
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,12 @@ def measure_step(
     """The step that begins at `times[0]` and is watched until the last sample."""
     error = np.asarray(values) - target
     relative = error / (target - start)
-    outside = np.flatnonzero(np.abs(relative) > _SETTLING_BAND)
-    settled_at = int(outside[-1]) + 1 if outside.size else 0
+    settling = settling_time(np.asarray(times), relative) - times[0]
     return StepMetrics(
         time=times[0],
         start=start,
         target=target,
         overshoot=max(0.0, 100 * float(relative.max())),
-        settling_time=times[settled_at] - times[0] if settled_at < len(times) else None,
+        settling_time=settling if settling < math.inf else None,
         iae=float(np.trapezoid(np.abs(error), times)),
     )

@@ -10,12 +10,7 @@ import numpy as np
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.loop_checks import error_weights, is_stable_among, paired_plant
 from rigloop.commissioning.linear.tuning import Tuning
-from rigloop.control.linear.feedback import (
-    Margins,
-    diagonal_of,
-    loop_margins,
-    sensitivity_peak,
-)
+from rigloop.control.linear.feedback import Margins, diagonal_of, loop_margins
 from rigloop.control.linear.prediction import Feedback, overshoot, recovery_time, settling_time
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix
@@ -25,7 +20,7 @@ _LOAD_POINTS = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SetpointSteps:
     """A unit step in the setpoint of each loop in `closed`, in turn; any other is in manual.
 
     `outputs[t, i, k]` is output i at `time[t]` after the step of loop `closed[k]`, and
@@ -78,8 +73,8 @@ class ClosedLoop:
     """
 
     tuning: Tuning
-    auto: Trial
-    manual: tuple[Trial, ...]
+    auto: SetpointSteps
+    manual: tuple[SetpointSteps, ...]
     margins: tuple[Margins, ...] = ()
     load: LoadSteps | None = None
     noise: Floats | None = None
@@ -92,7 +87,7 @@ class ClosedLoop:
             **{f"{key}_margin": [getattr(m, key) for m in self.margins] for key in Margins._fields},
             "load": load and {key: getattr(load, key) for key in ("iae", "peak", "recovery_time")},
             "noise": self.noise,
-            "manual": [{"loop": i + 1, **trial.as_dict()} for i, trial in enumerate(self.manual)],
+            "manual": [{"loop": i + 1, **steps.as_dict()} for i, steps in enumerate(self.manual)],
         }
 
 
@@ -106,7 +101,7 @@ def closed_loop_response(
     paired, scaled = paired_plant(plant, tuning.inputs), tuning.for_plant(plant)
     cases = [tuple(range(len(tuning.inputs))), *tuning.with_one_in_manual()]
     weights = error_weights(plant.G)
-    auto, *manual = (_trial(paired, scaled, closed, duration, weights) for closed in cases)
+    auto, *manual = (_setpoint_steps(paired, scaled, closed, duration, weights) for closed in cases)
     if not auto.stable:
         return ClosedLoop(tuning, auto, tuple(manual))
     loop, noise = Feedback(paired, scaled.feedback(), _LOAD_POINTS), None
@@ -128,23 +123,23 @@ def compare_tunings(plant: Plant | Any, tunings: Sequence[Tuning]) -> list[Close
     return sorted(results, key=lambda result: result.auto.total_iae)
 
 
-def _trial(
+def _setpoint_steps(
     paired: TransferMatrix,
     tuning: Tuning,
     closed: tuple[int, ...],
     duration: float | None,
     weights: Floats,
-) -> Trial:
+) -> SetpointSteps:
     driven, K = paired.select(range(paired.shape[0]), closed), tuning.feedback(closed)
     if not is_stable_among(paired, K, closed):
         none = np.zeros((0, 0, 0))
-        return Trial(closed, False, np.zeros(0), none, none, np.zeros((0, 0)))
+        return SetpointSteps(closed, False, np.zeros(0), none, none, np.zeros((0, 0)))
     loop = Feedback(paired.select(closed, closed), K)
     watched = driven if len(closed) < paired.shape[0] else None
     time, outputs, inputs = loop.setpoint_steps(tuning.setpoint_law(closed), duration, watched)
     errors = np.eye(len(closed)) - outputs[:, closed]
     iae = np.trapezoid(np.abs(errors), time, axis=0)
-    return Trial(
+    return SetpointSteps(
         closed,
         True,
         time,
@@ -154,5 +149,5 @@ def _trial(
         total_iae=float((iae * weights[np.ix_(closed, closed)]).sum()),
         overshoot=overshoot(diagonal_of(errors)),
         settling_time=settling_time(time, diagonal_of(errors)),
-        ms=sensitivity_peak(loop.plant, loop.controller),
+        ms=loop.ms,
     )

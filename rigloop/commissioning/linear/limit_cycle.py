@@ -5,13 +5,19 @@ its switching time t_k. The switching times are interpolated between samples.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rigloop.control.linear.term import Floats
 from rigloop.identification.relay_cycles import has_converged
 
+POINTS = 2**15  # samples in a step response
+_FIRST_HORIZON, _SHORTEST_HORIZON = 40, 10  # in units of the path's memory
+_MAX_LENGTHENINGS = 5
+# Samples in a half period. Below the first the relay chatters. The second gives four digits.
+_CHATTER, _WELL_SAMPLED = 20, 200
 _MAX_SWITCHES = 400
 _ENOUGH_SWITCHES = 40
 MIN_SWITCHES = 16
@@ -41,15 +47,45 @@ class Oscillation:
     output: Floats
     relay: Floats
 
+    @property
+    def is_steady(self) -> bool:
+        return self.regular and not self.growing
 
-def oscillate(
-    response: Floats, step: float, *, memory: float, forced: float | None = None
+
+def simulate_relay(
+    step_response: Callable[[float], Floats], *, memory: float, forced: float | None = None
 ) -> Oscillation:
-    """Run a relay of amplitude 1 around the path whose step `response` is sampled `step` apart.
+    """Run a relay of amplitude 1 around a path.
 
+    `step_response(horizon)` gives the path's response at POINTS even times from 0 to `horizon`.
+    The horizon is lengthened until it holds enough switches, and then shortened for finer samples.
     The test starts from rest, or after a square wave with the half period `forced`. `memory` is the
-    longest delay in the path. The test lasts several times that, if `response` is long enough.
+    longest delay in the path, and the test lasts several times that.
     """
+
+    def run(horizon: float) -> Oscillation:
+        return _oscillate(step_response(horizon), horizon / POINTS, memory, forced)
+
+    def samples() -> float:
+        return math.pi / result.omega * POINTS / horizon
+
+    horizon = 4.0 ** math.ceil(math.log(_FIRST_HORIZON * memory, 4))
+    result = run(horizon)
+    for _ in range(_MAX_LENGTHENINGS):
+        if result.switches >= 1.5 * MIN_SWITCHES:
+            break
+        result = run(horizon := 4 * horizon)
+    while samples() < _WELL_SAMPLED and horizon / 4 >= _SHORTEST_HORIZON * memory and not forced:
+        finer = run(horizon / 4)
+        if not (finer.regular or samples() < _CHATTER):
+            break
+        result, horizon = finer, horizon / 4
+    if samples() < _CHATTER:
+        return replace(result, omega=math.nan, regular=False, growing=False)
+    return result
+
+
+def _oscillate(response: Floats, step: float, memory: float, forced: float | None) -> Oscillation:
     count = len(response)
     output = np.zeros(count)
     rise = np.diff(response, prepend=0.0)

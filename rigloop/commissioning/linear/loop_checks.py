@@ -32,7 +32,7 @@ def paired_plant(plant: Plant, inputs: Sequence[int]) -> TransferMatrix:
                 raise InputError(
                     f"G, column {j + 1}: it has an unstable pole or an integrator that only "
                     f"{plant.inputs[j]} reaches, so no tuning without that input is stable. "
-                    "Pair it with an output, by --inputs."
+                    "Pair it with an output, with `inputs=`."
                 )
     return paired
 

@@ -39,7 +39,7 @@ def unnoticed_period(plant: Plant, tuning: Tuning) -> float:
     bandwidth = loop.omega[in_band].max() if in_band.any() else np.median(loop.omega)
     longest = min([_PHASE_PER_SCAN / bandwidth, *(pid.ti / 2 for pid in tuning.loops if pid.ti)])
     period = round_period(longest * plant.seconds_per_unit)
-    allowed = _UNNOTICED * sensitivity_peak(loop.plant, loop.controller)
+    allowed = _UNNOTICED * loop.ms
     for _ in range(_MOST_SHORTENINGS):
         scanned = replace(tuning, scans=(Scan(period / plant.seconds_per_unit),) * size)
         if sensitivity_peak(loop.plant, scanned.feedback().response(loop.omega)) <= allowed:

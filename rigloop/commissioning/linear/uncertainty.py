@@ -15,7 +15,7 @@ from rigloop.control.linear.feedback import (
     worst_sensitivity_peak,
 )
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import TransferMatrix
+from rigloop.control.linear.transfer import TransferMatrix, steady_gains
 from rigloop.files.plants.plant import Plant
 
 BETTER_TEST = "Repeat the test with larger steps, held longer and logged faster."
@@ -39,9 +39,7 @@ class Uncertainty:
         self._plant, self._inputs = plant, list(inputs)
         self._G = self._centre = plant.G.select(range(len(plant.outputs)), inputs)
         self._error = error_bound(plant, inputs)
-        asymptotes = np.array([[element.asymptote() for element in row] for row in self._G])
-        self._gains = np.where(asymptotes[..., 1] >= 0, asymptotes[..., 0], 0.0)
-        self._low = self._high = self._gains
+        self._low = self._high = self._gains = steady_gains(self._G)
         if plant.gain_low is not None and plant.gain_high is not None:
             self._low, self._high = (
                 end[:, self._inputs] for end in (plant.gain_low, plant.gain_high)

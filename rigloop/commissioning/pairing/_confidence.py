@@ -9,13 +9,14 @@ from rigloop.commissioning.linear.interaction import balanced, rga
 from rigloop.commissioning.pairing._integrity import best_first
 from rigloop.commissioning.pairing.ranking import POSITIVE, Pairing, Ranking
 from rigloop.control.linear.term import Floats
+from rigloop.control.linear.transfer import steady_gains
 from rigloop.files.plants.plant import Plant
+from rigloop.identification.samples import Z95
 
 _DRAWS = 1000
 _FEWEST_DRAWS = 100
 _MOST_MINORS = 1 << 24  # over all draws and rivals: a second or two
 _MOST_LOOPS_FOR_ALL_RIVALS = 4
-_SIGMAS = 1.96  # standard deviations in half of a 95 % interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +38,12 @@ def confidence(plant: Plant, gain: Floats, ranking: Ranking, chosen: Pairing) ->
     """For `chosen`, against the listed pairings; against all pairings for up to four loops."""
     if plant.gain_low is None or plant.gain_high is None:
         return None
-    nominal = np.array([[element.asymptote()[0] for element in row] for row in plant.G])
-    nominal *= [[element.integrators >= 0 for element in row] for row in plant.G]
+    nominal = steady_gains(plant.G)
     normal = np.random.default_rng(0).normal(size=(_DRAWS, *gain.shape))
     half_width = np.where(normal > 0, plant.gain_high - nominal, nominal - plant.gain_low)
     # For an integrating plant, `gain` may have dropped or rescaled an element.
     scale = np.divide(gain, nominal, out=np.ones(gain.shape), where=nominal != 0)
-    draws = gain + normal * half_width / _SIGMAS * scale
+    draws = gain + normal * half_width / Z95 * scale
 
     def paired(loops: tuple[tuple[int, int], ...], matrices: Floats) -> Floats:
         rows, columns = np.array(loops).T

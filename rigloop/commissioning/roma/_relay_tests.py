@@ -1,21 +1,23 @@
 """Simulated relay tests on each path of a square plant, with the other loops open or perfect."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from rigloop.commissioning.linear.limit_cycle import MIN_SWITCHES, Oscillation, oscillate
+from rigloop.commissioning.linear.assignments import cheapest
+from rigloop.commissioning.linear.limit_cycle import (
+    MIN_SWITCHES,
+    POINTS,
+    Oscillation,
+    simulate_relay,
+)
 from rigloop.control.linear.step_response import BLUR, LaplaceGrid
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.control.rounding import significant
 
-_POINTS = 2**15
-# Samples in a half period. Below the first the relay chatters. The second gives four digits.
-_CHATTER, _WELL_SAMPLED = 20, 200
-_MAX_LENGTHENINGS = 5
 # Other initial conditions are square waves with these half periods, in units of the longest delay.
 _OTHER_STARTS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 _SAME_CYCLE = 0.03
@@ -25,8 +27,7 @@ _NO_PATH = 1e-12  # a smaller relative gain counts as 0
 
 @dataclass(frozen=True)
 class RelayTest:
-    """The test from `input` to `output`. `closed` means that the other outputs are held
-    perfectly.
+    """The test from `input` to `output`. If `closed`, the other outputs are held perfectly.
 
     `omega` is in rad per time unit. It is NaN if there is no cycle, and `problem` then says why.
     `others` are the frequencies reached from other initial conditions. `trace` is the test from
@@ -76,13 +77,11 @@ class RelayBench:
         return np.stack([values, closed])
 
     def _sample(self, horizon: float) -> tuple[LaplaceGrid, Complexes]:
-        grid = LaplaceGrid(horizon, _POINTS)
+        grid = LaplaceGrid(horizon, POINTS)
         return grid, self._paths(grid.s)
 
     def lead(self, output: int, input: int, closed: bool) -> float:
-        """The time by which the path's output precedes its input. Negative for an ordinary
-        delay.
-        """
+        """The time by which the path's output precedes its input; negative for a delay."""
         if not closed:
             return -float(self._delays[output, input])
         minor = np.delete(np.delete(self._delays, output, 0), input, 1)
@@ -110,13 +109,19 @@ class RelayBench:
         if (lead := self.lead(*where)) > delay * (1 + 1e-9) + 1e-9 * self._lag:
             return RelayTest(*where, problem=f"is not causal. It needs a delay above {lead:.4g}")
         memory = delay + 2 * self._longest_delay or self._lag / 100
-        rest, causal = self._run_from(where, delay, memory, None)
-        cycles = [rest.omega] if _is_cycle(rest) else []
-        if other_starts or not cycles:
-            for multiple in _OTHER_STARTS:
-                other, _ = self._run_from(where, delay, memory, multiple * memory)
-                if _is_cycle(other) and all(abs(other.omega / w - 1) > _SAME_CYCLE for w in cycles):
-                    cycles.append(other.omega)
+        causal_on: dict[float, bool] = {}  # by horizon
+
+        def response(horizon: float) -> Floats:
+            values, causal_on[horizon] = self._response(where, delay, horizon)
+            return values
+
+        rest = simulate_relay(response, memory=memory)
+        causal = all(ok for horizon, ok in causal_on.items() if horizon >= next(iter(causal_on)))
+        cycles = [rest.omega] if rest.is_steady else []
+        for multiple in _OTHER_STARTS if other_starts or not cycles else ():
+            other = simulate_relay(response, memory=memory, forced=multiple * memory)
+            if other.is_steady and all(abs(other.omega / w - 1) > _SAME_CYCLE for w in cycles):
+                cycles.append(other.omega)
         omega, problem = cycles[0] if cycles else math.nan, ""
         if self._improper[int(closed), output, input]:
             problem = "is not causal: it has more zeros than poles, which no real test can follow"
@@ -124,7 +129,7 @@ class RelayBench:
             problem = "is not causal and stable: the path runs away" + closed * (
                 ", as it does where the held part of the plant has a zero in the right half-plane"
             )
-        elif cycles and not _is_cycle(rest):
+        elif cycles and not rest.is_steady:
             problem = (
                 "depends on how it was started: from rest it does not settle, so the cycle "
                 "from another start is used"
@@ -137,57 +142,20 @@ class RelayBench:
             )
         return RelayTest(*where, omega, tuple(cycles[1:]), problem, rest)
 
-    def _run_from(
-        self, where: tuple[int, int, bool], delay: float, memory: float, forced: float | None
-    ) -> tuple[Oscillation, bool]:
-        """Simulate from one initial condition. Also returns whether the path is causal.
-
-        The time grid is lengthened until it holds enough switches, and then refined as far as
-        possible.
-        """
-
-        def simulate(horizon: float) -> tuple[Oscillation, bool]:
-            response, causal = self._response(where, delay, horizon)
-            return oscillate(response, horizon / _POINTS, memory=memory, forced=forced), causal
-
-        horizon = 4.0 ** math.ceil(math.log(40 * memory, 4))
-        result, causal = simulate(horizon)
-        for _ in range(_MAX_LENGTHENINGS):
-            if result.switches >= 1.5 * MIN_SWITCHES:
-                break
-            horizon *= 4
-            result, still_causal = simulate(horizon)
-            causal &= still_causal
-        samples = math.pi / result.omega * _POINTS / horizon
-        while samples < _WELL_SAMPLED and horizon / 4 >= 10 * memory and not forced:
-            finer, _ = simulate(horizon / 4)
-            if not (finer.regular or samples < _CHATTER):
-                break
-            result, horizon = finer, horizon / 4
-            samples = math.pi / result.omega * _POINTS / horizon
-        if samples < _CHATTER:
-            result = replace(result, omega=math.nan, regular=False, growing=False)
-        return result, causal
-
     def _step_response(
         self, where: tuple[int, int, bool], delay: float, horizon: float
     ) -> tuple[Floats, bool]:
+        """With the sign of the steady gain taken out; and whether the path is causal."""
         i, j, closed = where
         grid, paths = self._sampled(horizon)
         values = self._signs[int(closed), i, j] * paths[int(closed), :, i, j]
-        before = _POINTS // 4
+        before = POINTS // 4
         response = grid.step_response(values * np.exp(-delay * grid.s), before=before)
         early = np.abs(response[: before - math.ceil(5 * BLUR)]).max()
         causal = early <= _MAX_PRECURSOR * np.abs(response[: 2 * before]).max()
         return response[before:], bool(causal)
 
 
-def _is_cycle(oscillation: Oscillation) -> bool:
-    return oscillation.regular and not oscillation.growing
-
-
 def _determinant_delay(delays: Floats) -> float:
     """The smallest delay among the terms of a determinant, found as an assignment problem."""
-    from scipy.optimize import linear_sum_assignment
-
-    return float(delays[linear_sum_assignment(delays)].sum())
+    return float(delays[range(len(delays)), cheapest(delays)].sum())

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
+from rigloop.commissioning.linear.assignments import cheapest
 from rigloop.commissioning.linear.loop_checks import is_invertible
+from rigloop.commissioning.linear.progress import Progress
 from rigloop.commissioning.linear.steady_gain import steady_gain
 from rigloop.commissioning.roma._relay_tests import RelayBench, RelayTest
 from rigloop.control.linear.term import Floats
+from rigloop.control.linear.transfer import unstable_poles
 from rigloop.control.rounding import significant
 from rigloop.files.plants.plant import Plant, as_plant
 from rigloop.files.plants.plant_file import read_plant
-
-_Progress = Callable[[float, str], object] | None  # takes the fraction done, and a description
 
 MAX_SIZE = 10
 _MAX_DELAY = 1e4  # times the plant's slowest lag or delay
@@ -143,22 +144,20 @@ def _nearest_to_one(array: Floats) -> tuple[tuple[int, ...], float]:
 
     It is solved as an assignment problem, with a penalty on entries that are not positive.
     """
-    from scipy.optimize import linear_sum_assignment
-
     cost = np.abs(array - 1)
     penalty = 1 + cost.sum()
     cost = cost + penalty * (array <= 0)
-    rows, inputs = linear_sum_assignment(cost)
+    rows, inputs = range(len(cost)), cheapest(cost)
     runner_up = math.inf
     for row in rows:
         without = cost.copy()
         without[row, inputs[row]] += 2 * len(cost) * penalty
-        runner_up = min(runner_up, without[linear_sum_assignment(without)].sum())
+        runner_up = min(runner_up, without[rows, cheapest(without)].sum())
     return tuple(map(int, inputs)), float(runner_up - cost[rows, inputs].sum())
 
 
 def relative_omega_array(
-    plant: Plant | Any, *, delay: float | None = None, progress: _Progress = None
+    plant: Plant | Any, *, delay: float | None = None, progress: Progress | None = None
 ) -> Roma:
     """ROmA of a square plant, from simulated relay limit cycles, in rad per time unit.
 
@@ -172,7 +171,7 @@ def relative_omega_array(
 
 
 def roma_sweep(
-    plant: Plant | Any, *, delays: Iterable[float] | None = None, progress: _Progress = None
+    plant: Plant | Any, *, delays: Iterable[float] | None = None, progress: Progress | None = None
 ) -> list[Roma]:
     """ROmA from rest at each of `delays`; by default from the automatic one to ten times that."""
     plant = as_plant(plant)
@@ -219,7 +218,7 @@ def _bench_for(plant: Plant, delays: Sequence[float]) -> RelayBench:
 
 
 def _run_tests(
-    plant: Plant, bench: RelayBench, delay: float, *, other_starts: bool, progress: _Progress
+    plant: Plant, bench: RelayBench, delay: float, *, other_starts: bool, progress: Progress | None
 ) -> Roma:
     size = len(plant.outputs)
     tests: list[RelayTest] = []
@@ -231,7 +230,7 @@ def _run_tests(
         omega[int(closed), i, j] = tests[-1].omega if bench.coupled[i, j] else 0.0
     result = roma_from_frequencies(*omega)
     warnings = [line for test in tests for line in _test_warnings(plant, test, omega, result)]
-    if any(pole.real > 0 for row in plant.G for element in row for pole in element.poles):
+    if any(unstable_poles(element) for row in plant.G for element in row):
         warnings.insert(0, "The plant is unstable, so a test with the other loops open is unsafe.")
     try:
         steady_gain(plant)

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rigloop._errors import InputError
-from rigloop.commissioning.linear.limit_cycle import MIN_SWITCHES, oscillate
-from rigloop.commissioning.tuning._path_models import ultimate_point
+from rigloop.commissioning.linear.limit_cycle import POINTS, simulate_relay
+from rigloop.commissioning.tuning._path_models import ultimate_points
 from rigloop.control.linear.feedback import sensitivity
 from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.step_response import LaplaceGrid
@@ -16,8 +15,6 @@ from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.relay_rules import relay_settings
 from rigloop.identification.relay_cycles import ultimate_gain
 
-_POINTS = 2**15
-_PERIODS = 32
 _MAX_ROUNDS = 6
 _SETTLED = 0.02  # the relative change of every gain in one round
 
@@ -29,14 +26,7 @@ def sequential_relay(
     names: Sequence[str],
 ) -> tuple[list[LoopTuning], list[str]]:
     """Tyreus-Luyben PI settings from simulated relay tests, fastest loop first, and warnings."""
-    points = []
-    for name, path in zip(names, paths, strict=True):
-        if (point := ultimate_point(path)) is None:
-            raise InputError(
-                f"{name} has no ultimate gain, as its phase never reaches -180 degrees, so a "
-                "relay only chatters. Use --method simc."
-            )
-        points.append(point)
+    points = ultimate_points(paths, names)
     mixing = np.eye(len(paths)) if decoupler is None else decoupler
     loops: dict[int, LoopTuning] = {}
     warnings: dict[int, str] = {}
@@ -52,7 +42,7 @@ def sequential_relay(
                     "is tuned as if alone."
                 )
                 found = _relay_test(paired, mixing, i, {}, points[i]) or points[i]
-            loops[i] = LoopTuning(*relay_settings(found[0], found[1], rule="tyreus-luyben-pi"))
+            loops[i] = LoopTuning(*relay_settings(*found, rule="tyreus-luyben-pi"))
         if before and all(abs(loops[i].k / before[i].k - 1) < _SETTLED for i in loops):
             break
     else:
@@ -73,17 +63,20 @@ def _relay_test(
     G_cc K) G_cl. `alone` is (Ku, Pu) with the other loops open.
     """
     sign, closed = math.copysign(1.0, alone[0]), list(others)
-    for periods in (_PERIODS, 4 * _PERIODS):
-        grid = LaplaceGrid(periods * alone[1], _POINTS)
+
+    def response(horizon: float) -> Floats:
+        grid = LaplaceGrid(horizon, POINTS)
         G = paired(grid.s) @ mixing
         path = G[:, loop, loop]
         if closed:
             laws = np.array([others[k].transfer()(grid.s) for k in closed]).T[:, None, :]
             reaction = sensitivity(G[:, closed][:, :, closed] * laws) @ G[:, closed, loop, None]
             path = path - ((G[:, [loop]][:, :, closed] * laws) @ reaction)[:, 0, 0]
-        cycle = oscillate(grid.step_response(sign * path), grid.step, memory=grid.horizon / 10)
-        if cycle.switches >= MIN_SWITCHES:
-            break
-    if not cycle.regular or cycle.growing:
-        return None
-    return ultimate_gain(sign, cycle.amplitude), 2 * math.pi / cycle.omega
+        return grid.step_response(sign * path)
+
+    cycle = simulate_relay(response, memory=alone[1])
+    return (
+        (ultimate_gain(sign, cycle.amplitude), 2 * math.pi / cycle.omega)
+        if cycle.is_steady
+        else None
+    )

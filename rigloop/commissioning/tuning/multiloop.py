@@ -21,7 +21,7 @@ from rigloop.commissioning.tuning._detuning import MOST_SENSITIVITY, Detuned, De
 from rigloop.commissioning.tuning._path_models import (
     SimpleModel,
     simple_model,
-    ultimate_point,
+    ultimate_points,
     why_untunable,
 )
 from rigloop.commissioning.tuning._sequential_relay import sequential_relay
@@ -71,14 +71,14 @@ def tune_loops(
     if method not in METHODS:
         raise InputError(f"method: {method!r:.40} is unknown. {suggest(method, METHODS)}")
     if closed_loop_time is not None and not (method == "simc" and 1e-9 < closed_loop_time < 1e12):
-        raise InputError("The closed-loop time is for the simc method, and must be above 0.")
+        raise InputError("`closed_loop_time=` is for `method=simc`, and must be above 0.")
     problem = replace(paired_for_tuning(plant, inputs, decouple, by_rule=True), scans=scans)
     if method == "simc":
         found, warnings = _simc(problem, closed_loop_time)
     else:
         found, warnings = _blt(problem) if method == "blt" else _relay(problem)
     if found.factor > _MOST_DETUNING:
-        cure = "another pairing" if method == "simc" else "--method simc"
+        cure = "another pairing" if method == "simc" else "`method=simc`"
         warnings.append(
             f"The loops had to be slowed {found.factor:,.0f} times, so they may be too sluggish to "
             f"use. Look at the settling time, and try {cure}."
@@ -107,7 +107,7 @@ def paired_for_tuning(
     if decouple and steady.inputs_integrate:
         raise InputError(
             "An output integrates one input and has a steady gain from another, so no constant mix "
-            "of them cancels the interaction. Leave out --decouple, or use --method dk."
+            "of them cancels the interaction. Leave out `decouple=True`, or use `method=dk`."
         )
     decoupler = _decoupler(gain) if decouple else None
     try:
@@ -144,14 +144,8 @@ def _decoupler(gain: Floats) -> Floats:
 
 def _blt(problem: PairedPlant) -> tuple[Detuned, list[str]]:
     """Ziegler-Nichols PI, detuned until the biggest log modulus is 2 dB for each loop."""
-    loops = []
-    for name, path in zip(problem.names, problem.paths, strict=True):
-        if (point := ultimate_point(path)) is None:
-            raise InputError(
-                f"{name} has no ultimate gain, as its phase never reaches -180 degrees, so BLT "
-                "cannot start. Use --method simc."
-            )
-        loops.append(LoopTuning(*relay_settings(point[0], point[1], rule="ziegler-nichols-pi")))
+    points = ultimate_points(problem.paths, problem.names)
+    loops = [LoopTuning(*relay_settings(*point, rule="ziegler-nichols-pi")) for point in points]
     detuner = problem.detuner(loops)
     target = 10 ** (2 * len(loops) / 20)
     found = detuner.least_factor(
@@ -161,7 +155,7 @@ def _blt(problem: PairedPlant) -> tuple[Detuned, list[str]]:
         return found, []
     return found, [
         f"No detuning brings the log modulus down to {2 * len(loops)} dB; it is "
-        f"{20 * math.log10(found.peak):.3g} dB. {OSCILLATION}, and try --method simc."
+        f"{20 * math.log10(found.peak):.3g} dB. {OSCILLATION}, and try `method=simc`."
     ]
 
 
@@ -177,7 +171,7 @@ def _simc(problem: PairedPlant, first: float | None) -> tuple[Detuned, list[str]
     ]
     found, warnings = _robust_together(problem, rules)
     if not (first or corners.size):
-        warnings.append("Nothing in the model sets a speed, so Tc is 1. Choose it with --tc.")
+        warnings.append("Nothing in the model sets a speed, so Tc is 1. Give `closed_loop_time=`.")
     return found, warnings
 
 

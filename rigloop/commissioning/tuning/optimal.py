@@ -1,4 +1,4 @@
-"""`--method optimal`: the optimiser's limits from the plant file and the rig, and its warnings."""
+"""The optimal method: the optimiser's limits from the plant file and the rig, and its warnings."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from rigloop.commissioning.linear.uncertainty import BETTER_TEST, error_bound
 from rigloop.commissioning.tuning._path_models import ultimate_point
 from rigloop.commissioning.tuning.multiloop import PairedPlant, paired_for_tuning
 from rigloop.commissioning.tuning.verdict import vouched
-from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE, ErrorBound, sensitivity_peak
+from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE, ErrorBound
 from rigloop.control.linear.optimal_pid import DEFAULT_MS, NOISE_SHARE, NoTuning, optimal_pids
 from rigloop.control.linear.pid import LoopTuning, Scan
 from rigloop.control.linear.prediction import Feedback
@@ -51,7 +51,7 @@ def tune_optimal(
     """The PIDs with the least IAE after load steps. It is a RigloopError if none is in limits."""
     if not _MS_RANGE[0] <= targets.ms <= _MS_RANGE[1]:
         raise InputError(
-            f"--ms must be from {_MS_RANGE[0]:g} to {_MS_RANGE[1]:g}: 1.3 is gentle, and 2 is fast."
+            f"`ms=` must be from {_MS_RANGE[0]:g} to {_MS_RANGE[1]:g}: 1.3 is gentle, 2 is fast."
         )
     problem = paired_for_tuning(plant, inputs, decouple, by_rule=False)
     noise_gains, warnings = _noise_gains(plant, targets)
@@ -60,7 +60,7 @@ def tune_optimal(
         scans = [Scan(period / plant.seconds_per_unit)] * len(inputs)
         warnings.append(
             f"Nothing in the model limits the gain, so the tuning is for a period of {period:g} s. "
-            "Give the plant's true delay, or --rig for the true period, or --noise."
+            "Give the plant's true delay, or `rig=` for the true period, or `noise=`."
         )
 
     deadline = time.monotonic() + time_limit
@@ -75,7 +75,7 @@ def tune_optimal(
             error=error,
             decoupler=problem.decoupler,
             sizes=error_weights(problem.paired)[0],
-            unstable_poles=unstable_modes(problem.paired, integrators=False),
+            unstable=unstable_modes(problem.paired, integrators=False),
             out_of_time=lambda: time.monotonic() > deadline,
         )
 
@@ -83,7 +83,7 @@ def tune_optimal(
         found = search(error)
     except NoTuning as failure:
         other = "another pairing, " if len(inputs) > 1 else ""
-        cure = f"Try {other}a higher --ms or --noise, or --method mu-pid."
+        cure = f"Try {other}a higher `ms=` or `noise=`, or `method=mu-pid`."
         if error and _succeeds(search):
             cure = f"The log does not show the plant well enough. {BETTER_TEST}"
         raise RigloopError(f"There is no optimal tuning: {failure}. {cure}") from None
@@ -99,15 +99,11 @@ def tune_optimal(
         scans=tuple(scans),
     )
     tuning = vouched(plant, tuning)
-    if (
-        tuning.stable
-        and error
-        and (tuning.worst_ms or 0) > 0.99 * WORST_CASE_ALLOWANCE * targets.ms
-    ):
-        loop = Feedback(problem.paired, tuning.feedback())
-        if sensitivity_peak(loop.plant, loop.controller) < _HELD_BACK * targets.ms:
-            warning = f"The model's error keeps this tuning slower than --ms allows. {BETTER_TEST}"
-            return replace(tuning, warnings=(*tuning.warnings, warning))
+    at_error_limit = (tuning.worst_ms or 0) > 0.99 * WORST_CASE_ALLOWANCE * targets.ms
+    ms = Feedback(problem.paired, tuning.feedback()).ms
+    if tuning.stable and error and at_error_limit and ms < _HELD_BACK * targets.ms:
+        warning = f"The model's error keeps this tuning slower than `ms=` allows. {BETTER_TEST}"
+        return replace(tuning, warnings=(*tuning.warnings, warning))
     return tuning
 
 
@@ -130,14 +126,14 @@ def _noise_gains(plant: Plant, targets: Targets) -> tuple[Floats, list[str]]:
     else:
         limits = np.atleast_1d(np.asarray(targets.noise, float))
         if limits.shape not in ((1,), (size,)) or not (limits > 1e-100).all():
-            raise InputError("--noise is the RMS that an output may have, and must be above 0.")
+            raise InputError("`noise=` is the RMS that an output may have, and must be above 0.")
     if sensors is not None:
         return unlimited + np.outer(1 / limits, sensors), []
     if targets.noise is None:
         return unlimited, [f"The outputs' noise is not limited. Give the plant file {_NOISE_KEY}."]
     raise InputError(
-        f"--noise limits the noise that reaches the controller's output, but the sensor's noise is "
-        f"unknown. Give the plant file {_NOISE_KEY}; `rigloop identify steps` writes it."
+        f"`noise=` limits the noise that reaches the controller's output, but the sensor's noise "
+        f"is unknown. Give the plant file {_NOISE_KEY}; `rigloop identify steps` writes it."
     )
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from rigloop.commissioning.linear.closed_loop import ClosedLoop, Trial
+from rigloop.commissioning.linear.closed_loop import ClosedLoop, SetpointSteps
 from rigloop.commissioning.linear.loop_checks import pairing_text
 from rigloop.commissioning.linear.step_plots import add_step_plots
 from rigloop.commissioning.linear.tuning import Tuning
@@ -74,7 +74,9 @@ def tuning_tables(plant: Plant, tuning: Tuning) -> dict[str, Table]:
     return tables
 
 
-def _trials_table(plant: Plant, first: str, trials: Sequence[tuple[str, Trial, Tuning]]) -> Table:
+def _trials_table(
+    plant: Plant, first: str, trials: Sequence[tuple[str, SetpointSteps, Tuning]]
+) -> Table:
     unit = plant.time_unit
     header = [first, "Stable", f"Total IAE ({unit})", "Overshoot (%)", f"Settling ({unit})", "Ms"]
     rows: list[list[object]] = []
@@ -131,7 +133,7 @@ def response_warnings(result: ClosedLoop) -> list[str]:
         return []
     return [
         f"A setpoint step overshoots by {overshoot:.0f} %, whatever the setpoint weight. If that "
-        "matters, give the loop a setpoint_ramp, or tune with a lower --ms."
+        "matters, give the loop a setpoint_ramp, or tune with a lower `ms=`."
     ]
 
 
@@ -185,7 +187,10 @@ def add_closed_loop_section(report: Report, plant: Plant, results: Sequence[Clos
 
 
 def _add_steps(
-    report: Report, plant: Plant, trials: Sequence[tuple[str, Trial]], inputs: Sequence[str] = ()
+    report: Report,
+    plant: Plant,
+    trials: Sequence[tuple[str, SetpointSteps]],
+    inputs: Sequence[str] = (),
 ) -> None:
     """Plots the outputs of the stable trials; or their inputs, if `inputs` names them."""
     trials = [(label, trial) for label, trial in trials if trial.stable]

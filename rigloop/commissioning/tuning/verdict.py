@@ -8,7 +8,8 @@ from rigloop.commissioning.linear.stability import is_stable, unstable_modes
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.linear.uncertainty import BETTER_TEST, Uncertainty
 from rigloop.commissioning.tuning._detuning import MOST_SENSITIVITY, least_meeting
-from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE, frequencies_for, sensitivity_peak
+from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE
+from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant
 
@@ -17,13 +18,8 @@ _RINGING_SENSITIVITY = 3.0
 
 
 def vouched(plant: Plant, tuning: Tuning) -> Tuning:
-    """`checked`, after slowing PIDs as much as the model's error calls for."""
+    """The tuning, slowed as much as the model's error calls for, and then `checked`."""
     return checked(plant, _slowed(plant, tuning))
-
-
-def _peak(G: TransferMatrix, K: TransferMatrix) -> float:
-    omega = frequencies_for(G, K)
-    return sensitivity_peak(G.response(omega), K.response(omega))
 
 
 def _worst_allowed(peak: float) -> float:
@@ -36,7 +32,7 @@ def _slowed(plant: Plant, tuning: Tuning) -> Tuning:
         return tuning
     if not is_stable(paired, K := tuning.feedback()):
         return tuning
-    limit = _worst_allowed(_peak(paired, K))
+    limit = _worst_allowed(Feedback(paired, K).ms)
     # An integrating loop with less gain oscillates, unless its integral time grows too.
     integrates = [paired[i, i].integrators > 0 for i in range(len(tuning.loops))]
 
@@ -70,7 +66,7 @@ def checked(plant: Plant, tuning: Tuning) -> Tuning:
     K = tuning.feedback()
     if not is_stable(paired, K):
         return replace(tuning, stable=False, warnings=_unstable(paired, tuning))
-    warnings, peak = list(tuning.warnings), _peak(paired, K)
+    warnings, peak = list(tuning.warnings), Feedback(paired, K).ms
     if (uncertainty := Uncertainty(plant, tuning.inputs)).is_known:
         tuning = replace(tuning, worst_ms=(worst := uncertainty.worst_peak(K)))
         if math.isinf(worst):
@@ -83,7 +79,7 @@ def checked(plant: Plant, tuning: Tuning) -> Tuning:
     if peak > _RINGING_SENSITIVITY and not any(OSCILLATION in line for line in warnings):
         warnings.append(
             f"The sensitivity peak is {peak:.3g}, where under 2 is robust. {OSCILLATION}, and "
-            "little room for model error. --compare shows the other methods."
+            "little room for model error. `rigloop tune --compare` shows the other methods."
         )
     return replace(tuning, stable=True, warnings=(*warnings, *_in_manual(plant, paired, tuning)))
 

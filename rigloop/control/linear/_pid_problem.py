@@ -44,6 +44,7 @@ class Design:
 
     `noise_gains[i, k]` is the RMS of reading k over the RMS that input i may have.
     `sizes` are the outputs' natural sizes, which make their errors comparable.
+    `unstable` is the number of G's unstable poles.
     """
 
     G: TransferMatrix
@@ -54,7 +55,7 @@ class Design:
     noise_gains: Floats
     error: ErrorBound | None
     sizes: Floats
-    unstable_poles: int
+    unstable: int
 
     def lags(self, s: Complexes) -> Complexes:
         """Each loop's hold and filter, signed, at s[frequency, loop]."""
@@ -115,7 +116,7 @@ class Limits:
 
     def is_stable(self, points: Floats) -> Floats:
         loop_gain = self._G @ self._controller(points, slice(None))
-        return winds_stably(loop_gain, self._omega, self._design.unstable_poles)
+        return winds_stably(loop_gain, self._omega, self._design.unstable)
 
     def peaks(self, points: Floats, at: Indices | slice = slice(None)) -> Floats:
         """By frequency: the sensitivity as it is, with the model's error, or of a loop alone."""

@@ -15,7 +15,7 @@ from rigloop.control.linear.feedback import ErrorBound, diagonal_of, frequencies
 from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws, own_paths
 from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, unstable_poles
 from rigloop.control.rounding import significant
 
 DEFAULT_MS = 1.6
@@ -60,7 +60,7 @@ def optimal_pid(
         scans=[Scan(period, filter_time)],
         noise_gains=np.array([[1 / noise_gain]]),
         error=error,
-        unstable_poles=len({pole for pole in path.poles if pole.real > 0}),
+        unstable=unstable_poles(path),
     )[0]
 
 
@@ -74,7 +74,7 @@ def optimal_pids(
     error: ErrorBound | None = None,
     decoupler: Floats | None = None,
     sizes: Floats | None = None,
-    unstable_poles: int = 0,
+    unstable: int = 0,
     out_of_time: Callable[[], bool] = lambda: False,
 ) -> list[LoopTuning]:
     """Loop i holds output i with input i. The arguments are described in `Design`."""
@@ -82,7 +82,7 @@ def optimal_pids(
     mixing = np.eye(count) if decoupler is None else decoupler
     sizes = np.ones(count) if sizes is None else sizes
     ms, noise_gains = ms / _AIM, noise_gains * _AIM
-    design = Design(G, mixing, np.ones(count), scans, ms, noise_gains, error, sizes, unstable_poles)
+    design = Design(G, mixing, np.ones(count), scans, ms, noise_gains, error, sizes, unstable)
     with np.errstate(all="ignore"):
         design, start = _start(design)
         best = _Search(design, start, out_of_time).run()
@@ -132,8 +132,8 @@ def _start(design: Design) -> tuple[Design, Floats]:
 def _start_alone(design: Design, i: int) -> tuple[float, Floats]:
     """The sign, and of PIs with many crossovers the one with most integral gain within limits."""
     path = own_paths(design.G, design.mixing)[i]
-    unstable = {pole for pole in path.poles if pole.real > 0}
-    sign = math.copysign(1.0, path.asymptote()[0]) * (-1) ** len(unstable)
+    unstable = unstable_poles(path)
+    sign = math.copysign(1.0, path.asymptote()[0]) * (-1) ** unstable
     error = design.error
     alone = Design(
         TransferMatrix([[path]]),
@@ -144,7 +144,7 @@ def _start_alone(design: Design, i: int) -> tuple[float, Floats]:
         design.noise_gains[i : i + 1, i : i + 1],
         error and (lambda omega: error(omega)[:, i : i + 1, i : i + 1]),
         np.ones(1),
-        len(unstable),
+        unstable,
     )
     omega = _frequencies(alone)
     rates, spans = np.meshgrid(omega[40:-160:16], _INTEGRAL_TIMES)

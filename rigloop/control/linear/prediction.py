@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rigloop.control.linear.feedback import (
-    ErrorBound,
     diagonal_of,
     frequencies_for,
     loop_margins,
@@ -15,15 +14,14 @@ from rigloop.control.linear.feedback import (
     sensitivity,
     sensitivity_peak,
     winds_stably,
-    worst_sensitivity_peak,
 )
 from rigloop.control.linear.pid import CONTINUOUS, LoopTuning, Scan
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Complexes, Floats
-from rigloop.control.linear.transfer import Transfer, TransferMatrix, placed_terms
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, placed_terms, unstable_poles
 
 _BLURRED = 6  # samples that the inverse Laplace transform smooths after a jump
-_BAND = 0.01
+_BAND = 0.01  # of a setpoint step: it has settled within this
 _LOAD_BAND = 0.05  # of the largest error
 _MOST_DOUBLINGS = 12
 # Where loops differ in speed, the first samples are found again on ever finer grids.
@@ -40,6 +38,11 @@ class Feedback:
         self._lowest = np.asarray(1j * self.omega[:1], complex)
         self.plant, self.controller = G.response(self.omega), K.response(self.omega)
         self.S = sensitivity(self.plant @ self.controller)
+
+    @property
+    def ms(self) -> float:
+        """The sensitivity peak."""
+        return sensitivity_peak(self.plant, self.controller)
 
     def setpoint_steps(
         self,
@@ -123,7 +126,7 @@ def overshoot(errors: Floats) -> float:
 
 
 def settling_time(time: Floats, errors: Floats, band: float = _BAND) -> float:
-    """From when all of errors[time, ...] stay within the band."""
+    """From when all of errors[time, ...] stay within the band; infinite if they do not."""
     outside = np.flatnonzero(abs(errors).reshape(len(time), -1).max(axis=1) > band)
     settled = int(outside[-1]) + 1 if outside.size else 0
     return float(time[settled]) if settled < len(time) else math.inf
@@ -140,16 +143,15 @@ def _none() -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """One loop after unit steps. If it is not `stable`, the arrays are empty and the rest void.
+    """One loop after unit steps. If it is not `stable`, the arrays are empty and the figures
+    mean nothing.
 
-    `setpoint_response` and `load_response` are the measurement at `time`, and `setpoint_output`
-    is the controller's output. `worst_ms` is Ms on the worst plant within the error bound.
+    `setpoint_response` and `load_response` are the measurement at `time`.
     `noise_gain` is the output's RMS for a reading's RMS of 1.
     """
 
     stable: bool
     ms: float = math.inf
-    worst_ms: float = math.inf
     gain_margin: float = 0.0
     phase_margin: float = 0.0
     delay_margin: float = 0.0
@@ -160,31 +162,22 @@ class Prediction:
     load_peak: float = math.inf
     time: Floats = field(default_factory=_none)
     setpoint_response: Floats = field(default_factory=_none)
-    setpoint_output: Floats = field(default_factory=_none)
     load_response: Floats = field(default_factory=_none)
 
 
 def predict(
-    path: Transfer,
-    pid: LoopTuning,
-    error: ErrorBound | None = None,
-    duration: float | None = None,
-    *,
-    scan: Scan = CONTINUOUS,
+    path: Transfer, pid: LoopTuning, duration: float | None = None, *, scan: Scan = CONTINUOUS
 ) -> Prediction:
     """The loop of this PID around `path`, without limits, for `duration` or until it settles."""
     loop = Feedback(TransferMatrix([[path]]), TransferMatrix([[scan.feedback(pid)]]), 1024)
-    unstable = len({pole for pole in path.poles if pole.real > 0})
-    if not winds_stably(loop.plant @ loop.controller, loop.omega, unstable):
+    if not winds_stably(loop.plant @ loop.controller, loop.omega, unstable_poles(path)):
         return Prediction(False)
-    times, outputs, inputs = loop.setpoint_steps(TransferMatrix([[scan.setpoint(pid)]]), duration)
+    times, outputs, _ = loop.setpoint_steps(TransferMatrix([[scan.setpoint(pid)]]), duration)
     load_times, load = loop.load_steps(duration)
     time = np.union1d(times, load_times)
-    ms = sensitivity_peak(loop.plant, loop.controller)
     return Prediction(
         True,
-        ms,
-        worst_sensitivity_peak(loop.plant, loop.controller, error(loop.omega)) if error else ms,
+        loop.ms,
         *loop_margins(loop.S, loop.omega)[0],
         noise_gain=float(loop.noise_gains([scan.period])[0, 0]),
         overshoot=overshoot(1 - outputs),
@@ -193,6 +186,5 @@ def predict(
         load_peak=float(abs(load).max()),
         time=time,
         setpoint_response=np.interp(time, times, outputs[:, 0, 0]),
-        setpoint_output=np.interp(time, times, inputs[:, 0, 0]),
         load_response=np.interp(time, load_times, load[:, 0, 0]),
     )

@@ -256,3 +256,15 @@ class TransferMatrix:
 def placed_terms(matrix: TransferMatrix) -> list[tuple[int, int, Term]]:
     """(row, column, term) for every term of every element."""
     return [(i, j, t) for i, row in enumerate(matrix) for j, g in enumerate(row) for t in g.terms]
+
+
+def steady_gains(matrix: TransferMatrix) -> Floats:
+    """Each element's steady gain, or its slope if it integrates."""
+    return np.array(
+        [[g.asymptote()[0] if g.integrators >= 0 else 0.0 for g in row] for row in matrix]
+    )
+
+
+def unstable_poles(path: Transfer) -> int:
+    """How many different poles are in the right half-plane."""
+    return len({pole for pole in path.poles if pole.real > 0})

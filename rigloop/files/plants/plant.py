@@ -11,7 +11,7 @@ import numpy as np
 
 from rigloop._errors import InputError, suggest
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, steady_gains
 from rigloop.files.toml import KeyPath, dotted
 from rigloop.identification.linear.trust import Trust
 
@@ -187,7 +187,7 @@ def _numbers(values: Any, shape: tuple[int, ...]) -> Floats:
 def _intervals(low: Any, high: Any, G: TransferMatrix) -> tuple[Floats | None, Floats | None]:
     if low is None and high is None:
         return None, None
-    gains = np.array([[e.asymptote()[0] if e.integrators >= 0 else 0.0 for e in row] for row in G])
+    gains = steady_gains(G)
     ends = []
     for key, given, side in (("gain_low", low, -1), ("gain_high", high, 1)):
         with _errors_at(key):

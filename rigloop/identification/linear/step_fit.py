@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
-from rigloop.control.linear.transfer import TransferMatrix
+from rigloop.control.linear.transfer import TransferMatrix, steady_gains
 from rigloop.control.rounding import significant
 from rigloop.identification.linear._lag_paths import RowProblem
 from rigloop.identification.linear._model_error import frequencies_of
@@ -116,7 +116,7 @@ def fit_steps(
     modelled = np.array([row.problem.modelled(row.model, t - t[0]) for row in rows]).T
     rest_inputs = _balanced(first, rows)
     G = TransferMatrix([row.paths for row in rows])
-    gains = np.array([[path.asymptote()[0] for path in row] for row in G])
+    gains = steady_gains(G)
     return StepFit(
         G,
         inputs,

@@ -135,12 +135,12 @@ def test_a_slow_load_response_is_followed_to_its_end():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"ms": 1.0}, "--ms must be from"),
-        ({"ms": float("nan")}, "--ms must be from"),
+        ({"ms": 1.0}, "`ms=` must be from"),
+        ({"ms": float("nan")}, "`ms=` must be from"),
         ({"noise": 0.0}, "must be above 0"),
         ({"noise": 0.1}, r"sensor's noise is unknown.*\[trust\]"),
         ({"closed_loop_time": 3}, "no Tc"),
-        ({"method": "simc", "ms": 1.4}, "for --method optimal"),
+        ({"method": "simc", "ms": 1.4}, "for `method=optimal`"),
     ],
 )
 def test_bad_limits_are_explained(options, words):
@@ -149,5 +149,5 @@ def test_bad_limits_are_explained(options, words):
 
 
 def test_a_peak_that_no_pid_can_reach_is_refused():
-    with pytest.raises(RigloopError, match="higher --ms"):
+    with pytest.raises(RigloopError, match="higher `ms=`"):
         tune([["exp(-0.5*s)/(s-1)"]], method="optimal", ms=1.2)

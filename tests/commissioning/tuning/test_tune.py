@@ -86,7 +86,7 @@ def test_the_quadruple_tank_has_no_ultimate_gain_but_simc_tunes_it(name, inputs)
     assert (tuning.inputs, tuning.stable, tuning.warnings) == (inputs, True, ())
     assert closed_loop_response(plant, tuning).auto.ms < 1.81
     for method in ("blt", "relay"):
-        with pytest.raises(InputError, match=r"no ultimate gain.*--method simc"):
+        with pytest.raises(InputError, match=r"no ultimate gain.*`method=simc`"):
             tune(plant, method=method, inputs=inputs)
 
 

@@ -7,9 +7,10 @@ import pytest
 from benchmarks.processes import best_pi, draws, judge
 from rigloop import InputError
 from rigloop.control.linear._pid_problem import Design, LoadCost
+from rigloop.control.linear.feedback import worst_sensitivity_peak
 from rigloop.control.linear.optimal_pid import NoTuning, optimal_pid
 from rigloop.control.linear.pid import LoopTuning, Scan
-from rigloop.control.linear.prediction import predict
+from rigloop.control.linear.prediction import Feedback, predict
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.pid import PID
@@ -95,7 +96,12 @@ def test_an_error_bound_slows_the_loop_or_rules_it_out():
     free, slight, wide = (optimal_pid(PATH, error=share(size)) for size in (0.0, 0.05, 0.6))
     assert slight.k == pytest.approx(free.k, rel=0.02)
     assert wide.k / wide.ti < 0.9 * free.k / free.ti
-    assert predict(PATH, wide, share(0.6)).worst_ms < 2.6 < predict(PATH, free, share(0.6)).worst_ms
+    loops = [
+        Feedback(TransferMatrix([[PATH]]), TransferMatrix([[pid.transfer()]]))
+        for pid in (wide, free)
+    ]
+    worst = [worst_sensitivity_peak(x.plant, x.controller, share(0.6)(x.omega)) for x in loops]
+    assert worst[0] < 2.6 < worst[1]
     with pytest.raises(NoTuning):
         optimal_pid(PATH, error=share(2.0))
 
