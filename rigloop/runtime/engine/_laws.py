@@ -110,6 +110,7 @@ class SingleLaw(Law):
         self._judged_setpoint: float | None = None
         self._period = loop.settings.period
         self._last_output = loop.output
+        self._follow_tuning()  # now, so that the first scan takes no longer than the others
 
     def control(self, dt: float) -> None:
         loop = self.loop

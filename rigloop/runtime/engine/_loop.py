@@ -68,6 +68,9 @@ class Holder(Protocol):
 
     def before_scan(self, loop: "Loop") -> None: ...
 
+    def went_safe(self, loop: "Loop") -> None:
+        """The PLC has made the output safe. A manual loop must not start again by itself."""
+
     def interrupt(self, reason: str) -> None:
         """End the lease. Each of its loops gets back what it had."""
 
@@ -199,9 +202,6 @@ class Loop:
             self.trial = experiment
         else:
             self._open_loop = experiment
-
-    def start_experiment(self, experiment: OpenLoop, *, resume: bool = False) -> None:
-        self.lend(experiment)
 
     def resume(self, decisions: Decisions) -> None:
         """Take up the order again, after an experiment or a restart."""
@@ -353,6 +353,8 @@ class Loop:
             return
         self.output, self.handover = starting_output(found, self._safe, limits), RESTART
         self.drop_move()
+        if self.lease and self.output == self._safe:
+            self.lease.went_safe(self)
         text = f"the output is {self.output:.4g}, as in the PLC, and not {before:.4g}"
         if self.order is Order.AUTO:
             self.journal.event("system", self.name, text)

@@ -32,7 +32,6 @@ class Safeguards:
         self._limits = rig.output_limits(name)
         self._inputs = settings.inputs
         self.trips = Trips(name, settings, self._span, board)
-        self._standing, self._name = board.standing, name
         self._fault_alarm = board.add("fault", "high", name)
         self._model_alarm = board.add("model", "medium", name)
         self._limit_alarms = [
@@ -60,6 +59,7 @@ class Safeguards:
             limits=self._limits,
             safe_output=settings.safe_output,
             acts=settings.plausibility == "trip",
+            position=list(rig.loops).index(name),
         )
         self._monitor: Plausibility | None = None
         self._stiction: StictionWatch | None = None  # only with a tank model
@@ -73,11 +73,6 @@ class Safeguards:
         self._upper_fault: str | None = None
         self._upper_warning: str | None = None
         self.use_model(settings.controller)
-
-    @property
-    def readback_disagrees(self) -> bool:
-        alarm = self._standing.get(f"loops.{self._name}.readback")
-        return bool(alarm and alarm.active)
 
     @property
     def fault_text(self) -> str:
@@ -105,7 +100,7 @@ class Safeguards:
         if not model and "plausibility" not in settings.model_fields_set:
             setup = replace(setup, acts=False)
         self._monitor = Plausibility(setup, model, response_time)
-        self._stiction = StictionWatch(model, response_time) if model else None
+        self._stiction = StictionWatch(model, response_time, setup.stagger) if model else None
 
     def fault(self, readings: Mapping[str, Reading]) -> str | None:
         """Why the loop's readings cannot be used, if they cannot."""

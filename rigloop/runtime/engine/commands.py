@@ -116,6 +116,8 @@ class Commands:
         for name, loop in loops.items():
             if loop.lease:
                 raise CommandRefused(f"loop {name} is in use by the {loop.lease.purpose}.")
+            if loop.last_sample is None:
+                raise CommandRefused(f"loop {name} has not been read yet. Try again shortly.")
             if loop.mode not in (Mode.AUTO, Mode.MANUAL):
                 raise CommandRefused(f"loop {name} must be in auto or manual, not {loop.mode}.")
         for name in names:

@@ -74,7 +74,6 @@ class Engine:
             if actuator := self.actuators.get(loop.settings.output):
                 alarm = self.alarms.add("readback", "medium", name)
                 loop.destination = ToActuator(actuator, loop.limits, loop.settings.period, alarm)
-                actuator.output.owner = loop
         for inner, outer in rig.primaries().items():
             Cascade(self.loops[outer], self.loops[inner], self.alarms)
         self.laws: dict[str, Law] = {}

@@ -110,6 +110,10 @@ class Lease:
         elif loop.move_to is None or loop.source is Source.SECONDARY:
             self._release(loop)
 
+    def went_safe(self, loop: Loop) -> None:
+        if (kept := self._kept.get(loop.name)) and kept.order is Order.MANUAL:
+            self._kept[loop.name] = kept._replace(output=loop.output)
+
     def lose(self, loop: Loop, reason: str) -> None:
         if not self.is_ending and (kept := self._kept.get(loop.name)):
             self._restore_setpoint(loop, kept)

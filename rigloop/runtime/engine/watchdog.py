@@ -75,8 +75,6 @@ class Watchdog:
         """Take in an echo that was read between two scans, ECHO_PATIENCE after the last beat."""
         self.overdue |= echo % _WORD == self._last_echo
 
-    glance = observe_echo
-
     def _listen(self, beat: int, now: float) -> None:
         is_foreign = beat not in (RELEASED, self._last_beat_read) and beat not in self._own_beats
         is_from_last_run = not self.has_read and beat >> 8 == self._predecessor

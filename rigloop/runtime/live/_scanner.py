@@ -18,10 +18,11 @@ from rigloop.runtime.live.connections import Connections
 
 _LISTEN_INTERVAL = 0.05
 # On a fast clock the listening time is so short that a stall could hide another master's beat.
+# So the beat is read at least this many times.
 _FAST_CLOCK_LOOKS = 30
 _WATCH_SHARE = 0.15  # of a link's time, for watched signals that have no `period`
-_LONGEST_LAW_TIME = 2.0
-_LAW_TIME_IN_LOCKSTEP = 1.5  # within the time for which the simulated plant waits
+_LONGEST_LAW_TIME = 2.0  # s; a scan waits at most half of this for a user's law
+_LAW_TIME_IN_LOCKSTEP = 1.5  # s; less than the time for which the simulated plant waits
 _SAFE_WRITE_TRIES = 3
 _SAFE_WRITE_PAUSE = 0.1
 
@@ -84,7 +85,7 @@ class Scanner:
             scan.lateness.append((now - scan.deadline) / clock.speed)
             await self.scan_once(scan)
             await asyncio.sleep(0)  # a scan that fails without waiting must not hog the loop
-            await self._glance_at_echo(scan)
+            await self._check_the_echo(scan)
             await self._write_until(scan, scan.deadline)
             await self.sleep_until(scan.deadline)
 
@@ -125,7 +126,7 @@ class Scanner:
         if law := scan.user_law:
             before = [loop.output for loop in law.loops]
             scan.begin(time, schedule_start)
-            if before == [loop.output for loop in law.loops]:  # a trip's output does not wait
+            if before == [loop.output for loop in law.loops]:  # a trip's output is written at once
                 await await_answer(law, self._time_for_law(scan))
         async with self._writing[scan]:
             samples = scan.finish(time) if law else scan.decide(time, schedule_start)
@@ -155,8 +156,8 @@ class Scanner:
                     failures = await self._batches[exchange].write(values)
                     exchange.confirm(values, failures, self._clock.now())
 
-    async def _glance_at_echo(self, scan: Scan) -> None:
-        """A stopped PLC still answers. This shows it without waiting for a slow scan."""
+    async def _check_the_echo(self, scan: Scan) -> None:
+        """A PLC in STOP answers but does not echo. An extra read shows that before a slow scan."""
         clock, exchange = self._clock, scan.exchanges[0]  # the beat's scan has no other PLC
         plc, due = exchange.health, clock.now() + ECHO_PATIENCE * clock.speed
         device, spare = self._devices[plc.name], (scan.deadline - due) / clock.speed
@@ -171,7 +172,7 @@ class Scanner:
             if echo is None:
                 plc.errors += 1
             else:
-                plc.watchdog.glance(echo)
+                plc.watchdog.observe_echo(echo)
 
     async def _listen_first(self, scan: Scan) -> None:
         """Wait until each PLC that answers is known to have no other master."""

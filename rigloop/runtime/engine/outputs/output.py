@@ -31,8 +31,6 @@ class Output:
     `due` is when it must next be written, even if that is between two scans.
     """
 
-    owner: object
-
     def __init__(self, name: str, signal: SignalSettings, safe: float, alarm: Alarm) -> None:
         self.name, self.safe, self.points = name, safe, signal.written(name)
         low, high = signal.bounds
