@@ -5,7 +5,7 @@ import pytest
 from tests.promises.rigs import draw_rig
 from tests.promises.world import World
 
-OPTIONS = "rate_limit", "output_limits", "setpoint_ramp", "filter_time", "interlocks"
+OPTIONS = "rate_limit", "output_limits", "setpoint_ramp", "filter_time", "interlocks", "schedule"
 WATCHDOG = {"beat": "%MW130", "echo": "%MW112", "timeout": 3.0}
 
 

@@ -5,9 +5,10 @@ PLC's words, and the samples and alarms that were published. They read none of a
 """
 
 import math
+from collections import deque
 
 from tests.promises.rigs import ON, RUN, TIMEOUT
-from tests.promises.world import PLC_FAULTS
+from tests.promises.world import INPUT_FAULTS, PLC_FAULTS
 
 SLACK = 0.15  # outputs this close are the same
 NOW = 3.5  # s, beyond two periods, for which a command counts as asked for now
@@ -26,13 +27,21 @@ class Ledger:
         self.interlock = next(iter(self.table.get("interlocks", ())), None)
         self.auto = self.table["mode"] == "auto"
         self.latched = self.overruled = False
+        self.expires = None  # when the time limit of its manual output is up
+        self.owed = None  # the manual output that an experiment must give back
+        self.before = self.safe  # the same, or the output that it was on its way to
+        self.restarted = False  # a run has ended during that experiment
+        self.told = False  # an alarm of this loop has been raised since that experiment began
         self.forget()
 
     def forget(self):
         """A run has ended."""
-        self.experiment = False
+        self.experiment = self.has_written = False
+        self.may_experiment = None  # what has been started on it: "autotune" or "test"
+        self.held = None  # the output that an autotune took from the law, until it first moves it
         self.asked, self.asked_at = self.safe, -math.inf
         self.last = None  # sample
+        self.measured = deque(maxlen=10)  # the latest good readings
         self.last_at = self.earlier_at = 0.0  # the times of the last two scans
         self.since = {}
 
@@ -74,6 +83,10 @@ class Oracles:
     def run_starts(self):
         plc = self.world.main
         self._held_at_start = {output: plc.command(output) for output in plc.safe}
+        for ledger in self.loops.values():
+            if ledger.expires is not None:  # the script that set the limit cannot be waited for
+                self.commanded(ledger.name, {"safe": True})
+                ledger.expires = -math.inf
 
     def commanded(self, name, command):
         """A command was accepted."""
@@ -81,12 +94,12 @@ class Oracles:
             if command.get("reset") and ledger.latched:
                 ledger.latched = ledger.overruled = False
                 ledger.since.clear()
-            if (
-                command.get("mode") == "manual"
-                and ledger.last
-                and (ledger.auto or ledger.experiment)
-            ):
+            if command.get("mode") == "manual" and ledger.last and ledger.auto:
                 ledger.asked, ledger.asked_at = ledger.last.output, self.world.time
+            if command.get("safe") or command.get("mode") == "auto" or "output" in command:
+                limit = command.get("time_limit")
+                ledger.owed, ledger.expires = None, limit and self.world.time + limit
+                ledger.restarted = False
             if command.get("safe") or "mode" in command:
                 ledger.auto, ledger.experiment = command.get("mode") == "auto", False
             if command.get("safe"):
@@ -119,7 +132,12 @@ class Oracles:
 
     def _write(self, output, before, after):
         ledger = self._by_output[output]
-        takes_over = not ledger.last and ledger.is_between(after, self._held_at_start[output])
+        if ledger.since.pop("overwritten", None):  # the word has another writer's value
+            before = ledger.last.output
+        # A fault can put the take-over off. A loop in auto then still goes on from what it finds.
+        is_starting = not ledger.last or (ledger.auto and not ledger.has_written)
+        takes_over = is_starting and ledger.is_between(after, self._held_at_start[output])
+        ledger.has_written = True
         if not (takes_over or ledger.is_between(after, before)):
             self._moves_from_safety(ledger, before, after)
             self.require(not self.world.main.has("rival") or self._just("rival"), 1, "a fight")
@@ -179,6 +197,9 @@ class Oracles:
             ledger.is_between(after, ledger.asked) or enters_limits
         ):
             self.seen.add("a manual move")
+        elif ledger.restarted and not (ledger.auto or ledger.experiment):
+            self.require(ledger.is_between(after, ledger.before), 1, f"{text} after a restart")
+            self.require(abs(before - ledger.safe) > SLACK, 1, f"{text}, from safe, by a restart")
         elif f"loops.{ledger.name}.sensor_test" in alarms and ledger.auto:
             return
         else:
@@ -211,6 +232,7 @@ class Oracles:
             self._check_output(ledger, sample, alarms, own)
         self._check_mode(ledger, sample, own)
         self._check_trips(ledger, sample)
+        self._check_what_was_lent(ledger, sample)
         if ledger.last and sample.mode == "manual" and ledger.is_fresh(world.time):
             progress = abs(ledger.asked - ledger.last.output) - abs(ledger.asked - sample.output)
             if progress > SLACK:  # a move at the rate limit is still the same move
@@ -240,7 +262,6 @@ class Oracles:
             woke = self.world.awake_since and self.world.time - self.world.awake_since < 4 * TIMEOUT
             self.require(woke or self.recently(*PLC_FAULTS), 3, f"{name} is stale for no reason")
         ledger.auto &= mode != "tripped"
-        ledger.experiment &= mode in ("experiment", "hold")
         self.require(mode != "auto" or ledger.auto, 1, f"{name} went to auto by itself")
         self.require(mode != "manual" or not ledger.auto, 3, f"{name} did not return to auto")
 
@@ -284,13 +305,96 @@ class Oracles:
             hidden = plc.has("stop") or now - world.awake_since < 4 * TIMEOUT
             self.require(hidden and unwritten, 4, f"the watchdog has not stopped {name}")
 
+    # An experiment gives each loop back as it was.
+
+    def follow(self, run, ledger, *, keep):
+        """Note how an autotune ends. With `keep`, a success is a command to go to auto."""
+
+        def after_scan(_):
+            if not run.ended:
+                return
+            listeners.remove(after_scan)
+            ledger.since.pop("unattended", None)
+            self.require("internal" not in (run.failure or ""), 3, run.failure)
+            self.seen.add("a failed autotune" if run.failure else "a passed autotune")
+            if keep and not run.failure:
+                ledger.auto, ledger.owed, ledger.expires = True, None, None
+
+        listeners = self.world.engine.journal.sample_listeners
+        listeners.append(after_scan)
+
+    def _experiment_starts(self, ledger):
+        self.require(ledger.may_experiment, 1, f"an experiment took {ledger.name} by itself")
+        ledger.experiment = True
+        is_pid = ledger.table.get("controller", {}).get("kind") == "pid"  # a tank is drained first
+        if ledger.may_experiment == "autotune" and ledger.auto and is_pid:
+            seen = ledger.measured
+            is_steady = len(seen) == seen.maxlen and abs(seen[-1] - seen[0]) < 3
+            is_rippling = ledger.table["output"] in self.world.main.relays
+            excused = is_rippling or self.recently(*PLC_FAULTS, *INPUT_FAULTS)
+            self.require(is_steady or excused, 4, "an autotune took the output in a transient")
+        for each in self.loops.values():
+            is_affected = each is ledger or (each.secondary == ledger.name and ledger.auto)
+            if is_affected and not each.auto and each.owed is None:
+                output = self.world.published.get(each.table["output"], [each.safe])[0]
+                # An output that a command has only just given may not have been reached.
+                each.before = each.asked if each.is_fresh(self.world.time) else output
+                each.owed = output if output == each.before else None
+                each.told = each.restarted = False
+
+    def _experiment_ends(self, ledger):
+        ledger.experiment = False
+        ledger.asked_at = ledger.since["commanded"] = self.world.time
+        if not ledger.auto:
+            ledger.asked = ledger.before
+
+    def _check_what_was_lent(self, ledger, sample):
+        name, now, inner = ledger.name, self.world.time, self.loops.get(ledger.secondary)
+        is_late = ledger.expires is not None and now > ledger.expires and sample.mode == "manual"
+        if ledger.lasted("expired", is_late and sample.output != ledger.safe, now) > ledger.period:
+            self.require(False, 4, f"{name} runs on after its time limit")
+        if sample.measurement is not None:
+            ledger.measured.append(sample.measurement)
+        if sample.mode == "experiment":
+            unattended = ledger.lasted("alone", "unattended" in ledger.since, now)
+            self.require(unattended <= ledger.period, 1, "an autotune goes on with nobody there")
+            is_first = not ledger.last or ledger.last.mode != "experiment"
+            ledger.held = sample.output if is_first or ledger.held == sample.output else None
+        inner_mode = inner and inner.last and inner.last.mode
+        if sample.mode in ("fault", "tripped") or inner_mode in ("manual", "fault", "tripped"):
+            ledger.owed = None
+        is_back = sample.mode == "manual" and inner_mode in (None, "auto") and sample.seq > 2
+        stands = is_back and ledger.last and ledger.last.output == sample.output
+        if ledger.lasted("stands", stands, now) >= 2 * ledger.period and ledger.owed is not None:
+            text = f"{name} was left at {sample.output:.1f}, and not at {ledger.owed:.1f}"
+            self.require(ledger.is_between(sample.output, ledger.owed), 1, text)
+            self.require(abs(sample.output - ledger.owed) < SLACK or ledger.told, 2, text)
+            self.require(not ledger.restarted or ledger.told, 2, "a silent restart")
+            self.seen.add("an output given back")
+            ledger.owed = None
+
     def _event(self, event):
+        if event.source == "schedule":
+            ledger = self.loops[event.subject]
+            is_lent = ledger.experiment and ledger.last.mode == "experiment"
+            self.require(not is_lent, 2, "a schedule did not wait")
+        if event.kind == "mode":
+            ledger = self.loops[event.subject]
+            mode = event.text.partition(":")[0].split()[-1]
+            if mode == "experiment" and not ledger.experiment:
+                self._experiment_starts(ledger)
+            elif mode in ("manual", "auto") and ledger.experiment:
+                self._experiment_ends(ledger)
+            elif mode in ("fault", "tripped"):
+                ledger.experiment, ledger.expires = False, None
         if event.kind == "mode" and event.text.startswith("hold to fault"):
             ledger = self.loops[event.subject]
             ledger.auto &= ledger.table["after_fault"] == "resume"
         if event.kind != "alarm" or not event.text.startswith("raised"):
             return
         world = self.world
+        if event.subject.startswith("loops."):
+            self._loop_alarm(self.loops[event.subject.split(".")[1]], event)
         if event.subject == "plcs.main.stopped":
             refused = "exception 2", "exception 4", "outputs refused", "rival"
             self.require(self.recently("stop", *refused), 2, "a false `stopped` alarm")
@@ -304,6 +408,22 @@ class Oracles:
             disturbed = self.recently(*BLINDING, "rival")
             self.require(len(self._link_alarms) < 3 or disturbed, 2, "the link's alarm flaps")
         self.require(not event.subject.endswith(".internal"), 3, event.text)
+
+    def _loop_alarm(self, ledger, event):
+        ledger.told = True
+        if f"the output is {ledger.safe:.4g}, as in the PLC" in event.text:
+            ledger.before, ledger.owed = ledger.safe, ledger.owed and ledger.safe
+        if "time limit is up" in event.text:
+            is_due = ledger.expires is not None and self.world.time >= ledger.expires - 1e-6
+            self.require(is_due, 4, f"{ledger.name} had no time limit that was up")
+            self.commanded(ledger.name, {"safe": True})
+            self.seen.add("a time limit")
+        holds = ledger.may_experiment == "autotune" and ledger.auto and ledger.held is not None
+        if event.subject.endswith(".trip_high") and ledger.experiment and holds:
+            excused = self.recently(*PLC_FAULTS, *INPUT_FAULTS) or len(self.loops) > 1
+            self.require(excused, 4, f"an autotune held {ledger.held:.1f} until the trip")
+        by_model = event.subject.endswith((".implausible", ".model")) and "frozen" not in event.text
+        self.require(not (by_model and ledger.experiment), 3, "the old model judged an experiment")
 
     # Promise 4: a safeguard that is set acts.
 

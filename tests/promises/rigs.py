@@ -6,7 +6,7 @@ Every signal spans 0 to 100. The tables are plain, so that the oracles need no p
 import math
 
 SHAPES = ("tank", "pid", "outlet", "two PLCs", "cascade", "decoupler", "state space")
-SHAPES += ("drive", "outlet drive", "relay", "relay on when safe")
+SHAPES += ("oven", "drive", "outlet drive", "relay", "relay on when safe")
 TIMEOUT = 3.0  # of the PLC's watchdog
 INTERLOCK, ECHO = 113, 112
 RUN, ON, OFF = 125, 1, 5  # a drive's control word, and its commands
@@ -21,6 +21,7 @@ def draw_rig(shape, dice):
         outer = _add_loop(rig, dice, "a", pid, output="loops.b")
         outer["period"] = 1.0
         del inner["setpoint"], inner["trip_high"]
+        inner.pop("schedule", None)
         rates = _cascade
     elif shape in ("decoupler", "state space"):
         for name in "ab":
@@ -34,6 +35,9 @@ def draw_rig(shape, dice):
         tank = {"kind": "tank", "a": 0.25, "b": 0.04, "settling_time": 60.0}
         _add_loop(rig, dice, "a", tank)
         rates = _tank
+    elif shape == "oven":  # an output that its law gives in a transient would trip it, if held
+        _add_loop(rig, dice, "a", pid | {"k": 1.5, "ti": 60.0}, period=1.0)
+        rates = _oven
     elif shape in ("outlet", "outlet drive", "relay on when safe"):
         _add_loop(rig, dice, "a", pid | {"k": -1.0}, safe=100.0)
         rates = _outlet
@@ -87,6 +91,7 @@ def _add_loop(rig, dice, name, controller, *, output=None, period=None, safe=0.0
         "output_limits": [10.0, 90.0],
         "setpoint_ramp": 2.0,
         "filter_time": 1.0,
+        "schedule": [[20.0 * n, 40.0 + 20 * (n % 2)] for n in range(1, 6)],
         "interlocks": [{"signal": "switch", **dice.choice([{}, {"output": 20.0}])}],
     }
     loop |= {key: value for key, value in options.items() if dice.random() < 0.35}
@@ -99,6 +104,12 @@ def _add_loop(rig, dice, name, controller, *, output=None, period=None, safe=0.0
 
 def _lag(x):
     return {"a_in": (x["a_out"] - x["a_in"]) / 10}
+
+
+def _oven(x):
+    """The element stays hot for a while, so the oven goes on warming once the heater is cut."""
+    element = x.get("element", x["a_in"])
+    return {"element": (3 * x["a_out"] - element) / 15, "a_in": (element - x["a_in"]) / 60}
 
 
 def _outlet(x):

@@ -188,6 +188,7 @@ async def test_a_schedule_waits_for_the_lease_and_through_a_crash(started):
 @pytest.mark.parametrize("holding", [None, {"a": 44.0}])
 async def test_auto_resumes_from_the_output_that_was_taken(started, holding):
     world = started(mode="auto", rate_limit=5.0)
+    await world.run(1)
     lease = leased(world.engine)
     await world.run(120)
     start = holding["a"] if holding else world.writes[-1]
@@ -226,6 +227,18 @@ async def test_a_loop_that_the_lease_closed_returns_to_manual(started):
     lease.give_back()
     await world.run(3)
     assert (state(world), world.engine.loops["a"].setpoint.target) == (("manual", 30), 50)
+
+
+async def test_an_output_that_the_plc_made_safe_is_not_given_back(started):
+    world = await in_manual(started, 55.0, grace=60.0)
+    lease = leased(world.engine, output=40.0)
+    await world.run(3)
+    await during(world, "silence", 6)
+    await world.run(10)
+    assert state(world) == ("experiment", 40)
+    lease.give_back()
+    await world.run(3)
+    assert state(world) == ("manual", 0)
 
 
 async def test_no_output_returns_while_the_loop_is_blind(started):

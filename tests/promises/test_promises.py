@@ -1,4 +1,4 @@
-"""Tries to break the four promises, with seeded mixes of commands, faults, restarts and sleeps.
+"""Tries to break the four promises, with seeded mixes of commands, autotunes, faults and restarts.
 
 Set RIGLOOP_PROMISE_RUNS for a longer search. To cover a new kind of output, add a shape to rigs.py
 and its words to `Plc` in world.py: the oracles see an output only through `command` and `applied`.
@@ -6,10 +6,14 @@ and its words to `Plc` in world.py: the oracles see an output only through `comm
 
 import os
 import random
+from functools import partial
 
 import pytest
 
-from rigloop import RigloopError
+from benchmarks.autotune_rigs import AtOnce
+from rigloop import InputError, RigloopError
+from rigloop.autotune.in_service import InServiceAutotune
+from rigloop.autotune.request import Request
 from rigloop.runtime.engine.commands import CommandRefused
 from tests.promises.oracles import Oracles
 from tests.promises.rigs import SHAPES, draw_rig
@@ -29,6 +33,7 @@ class Story:
         self.oracles = Oracles(self.world)
         self.log = [f"{shape}, seed {seed}: {table}"]
         self._ends = {}  # of the faults
+        self._aborts = []  # each ends an experiment
 
     def note(self, *what):
         self.log.append(f"{self.world.time:7.1f} s  {' '.join(map(str, what))}")
@@ -82,9 +87,10 @@ class Story:
         world, dice = self.world, self.dice
         plc = dice.choice(list(world.plcs.values()))
         needs_watchdog = () if plc.beat else ("stop", "rival")
+        measurements = [ledger.table["measure"] for ledger in self.oracles.loops.values()]
         choices = [
             *((kind, plc.name) for kind in PLC_FAULTS if kind not in needs_watchdog),
-            *((kind, dice.choice(list(world.values))) for kind in INPUT_FAULTS),
+            *((kind, dice.choice(measurements)) for kind in INPUT_FAULTS),
             *((kind, dice.choice(list(world.main.safe))) for kind in OUTPUT_FAULTS),
             ("on", "switch"),
         ]
@@ -99,6 +105,8 @@ class Story:
         dice = self.dice
         name = dice.choice(list(self.oracles.loops))
         manual = {"mode": "manual", "output": dice.choice([dice.uniform(10, 90)] * 3 + [0.0])}
+        if dice.random() < 0.3:
+            manual["time_limit"] = dice.choice([3.0, 20.0, 60.0])
         others = {"mode": "manual"}, {"setpoint": dice.uniform(20, 80)}, {"acknowledge": True}
         commands = [manual, manual, manual, {"mode": "auto"}, {"mode": "auto"}, *others]
         command = dice.choice([*commands, {"reset": True}, {"reset": True}, {"safe": True}])
@@ -116,15 +124,66 @@ class Story:
             await self.world.scanner.write_safe_now(list(filter(None, stopped)))
 
     async def experiment(self):
+        """A plain relay. Unlike an autotune, it takes any loop at once."""
         ledger = self.dice.choice(list(self.oracles.loops.values()))
         try:
             lease = self.world.engine.commands.lease([ledger.name], purpose="test", source="test")
         except CommandRefused:
             return
-        lease.drive(ledger.name, lambda value, _: 70.0 if value < 50 else 30.0)
         self.note("experiment:", ledger.name)
-        ledger.experiment = True
-        ledger.since["commanded"] = self.world.time
+        self._aborts.append(lease.give_back)
+        ledger.may_experiment = "test"
+        lease.drive(ledger.name, lambda value, _: 70.0 if value < 50 else 30.0)
+        if self.dice.random() < 0.5:
+            await self.wait(6)
+            lease.give_back()
+
+    async def autotune(self):
+        dice, engine = self.dice, self.world.engine
+        ledger = dice.choice(list(self.oracles.loops.values()))
+        request = Request(keep=dice.random() < 0.5, drain=True, time_scale=dice.choice([None, 40]))
+        try:
+            autotune = InServiceAutotune(engine, ledger.name, request, AtOnce())
+            autotune.start("test", dice.choice([lambda: None, lambda: 1 / 0]))
+        except InputError:
+            return
+        self.note("autotune:", ledger.name, request)
+        self._aborts.append(partial(self._leave, autotune.run, ledger))
+        ledger.may_experiment = "autotune"
+        self.oracles.follow(autotune.run, ledger, keep=request.keep)
+        for _ in range(dice.choice([0, 5, 5, 10, 10, 20, 100])):
+            if not autotune.run.released:
+                await self.wait(8)
+        is_plain = ledger.table["output"] in self.world.main.plain
+        if ledger.experiment and is_plain and not self.world.faults and dice.random() < 0.3:
+            await self._overwrite(autotune.run, ledger)
+
+    def _leave(self, run, ledger):
+        if self.dice.random() < 0.5:
+            run.abort("by hand.")
+        elif not run.ended:  # its terminal is closed
+            run.is_attended = lambda: False
+            ledger.since["unattended"] = self.world.time
+
+    async def _overwrite(self, run, ledger):
+        """The device's own controller takes the output, and moves it toward safety."""
+        plc, output = self.world.main, ledger.table["output"]
+        if abs((value := plc.command(output)) - ledger.safe) < 20:
+            return
+        self.note("overwritten:", output)
+        for _ in range(10):
+            if not run.ended:
+                plc.overwritten[output] = value = value + 0.3 * (ledger.safe - value)
+                ledger.since["overwritten"] = self.world.time
+                await self.wait(ledger.period)
+        plc.overwritten.clear()
+        ledger.since["overwritten"] = self.world.time
+        self.oracles.require(run.ended, 2, "an autotune went on without its output")
+
+    async def abort(self):
+        self.note("every experiment is ended")
+        while self._aborts:
+            self._aborts.pop()()
 
     async def sleep(self):
         where = self.dice.choice(["between scans", "in a read", "before a write"])
@@ -140,6 +199,8 @@ class Story:
     async def restart(self):
         world, clean, away = self.world, self.dice.random() < 0.5, self.dice.choice([0.5, 2, 20])
         self.note("exit" if clean else "crash", "for", away)
+        leased = {name for name, loop in world.engine.loops.items() if loop.lease}
+        self._aborts.clear()
         healthy = not any(plc == "main" for _, plc in world.faults)
         if await world.stop(clean=clean) == [] and healthy and world.scanner._written_to:
             left = {name: world.main.command(name) for name in world.main.safe}
@@ -152,6 +213,7 @@ class Story:
         jump = self.dice.choice([0, 0, 0, 40 * 86400, -3600])
         world.date_error += jump
         for ledger in self.oracles.loops.values():
+            ledger.restarted |= ledger.name in leased
             ledger.forget()
             ledger.auto &= not jump or ledger.table["mode"] == "auto"
         self.oracles.run_starts()
@@ -161,6 +223,7 @@ class Story:
         """With every fault over, all must be as at first within 100 scans."""
         world = self.world
         world.next_sleep = None
+        await self.abort()
         for fault in list(self._ends):
             self._end(fault)
         slowest = max(ledger.period for ledger in self.oracles.loops.values())
@@ -186,7 +249,9 @@ MOVES = {
     Story.fault: 6,
     Story.sleep: 2,
     Story.restart: 1.5,
-    Story.experiment: 1,
+    Story.experiment: 1.5,
+    Story.autotune: 2,
+    Story.abort: 1.5,
     Story.jump_the_date: 0.5,
 }
 
@@ -204,5 +269,9 @@ async def test_no_story_breaks_a_promise(shape, tmp_path, monkeypatch):
         seen |= story.oracles.seen
     # A search that never got anywhere would prove nothing.
     assert seen >= {"auto", "manual", "experiment", "hold", "fault", "tripped", "a manual move"}
+    assert seen >= {"a time limit", "an output given back"}
+    is_group = shape in ("decoupler", "state space")  # autotune refuses one loop of a group
+    assert ("a failed autotune" in seen) != is_group
+    assert "a passed autotune" in seen or shape != "pid"
     assert ("a pulse" in seen, "a drive at rest" in seen) == ("relay" in shape, "drive" in shape)
     assert len(seen & {"link", "stopped", "rival", "readback", "trip_high", "interlock"}) >= 4

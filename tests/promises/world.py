@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import tomlkit
 
+from rigloop.drivers import reconnection
 from rigloop.drivers.interface import LinkDown
 from rigloop.drivers.modbus import device
 from rigloop.drivers.modbus.link import Link
@@ -53,11 +54,13 @@ class Plc(Link):
         self.readbacks = {key: word(s["readback"]) for key, s in signals.items() if "readback" in s}
         self.drives = {key for key, s in signals.items() if "run" in s}
         self.relays = {key: s for key, s in signals.items() if "cycle" in s}
+        self.plain = set(self.safe) - self.drives - set(self.relays)
         self.is_blind = bool(self.relays) or any("write_only" in s for s in signals.values())
         self.writes_on_change = any("write" in s for s in signals.values())
         watchdog = table["plcs"][name]["watchdog"]
         self.beat = watchdog and word(watchdog["beat"])
         self.requests = 0
+        self.overwritten = {}  # outputs that the device's own controller sets
         self.power_up()
 
     def power_up(self):
@@ -110,6 +113,8 @@ class Plc(Link):
             elif world.time >= self._safe_from:
                 for name, safe in self.safe.items():
                     self._set(name, safe)
+        for name, value in self.overwritten.items():
+            self._set(name, value)
         for name, address in self.readbacks.items():
             shown = 100 if ("readback full", name) in world.faults else self.applied(name)
             memory[address] = counts(0 if ("readback zero", name) in world.faults else shown)
@@ -207,7 +212,7 @@ class World:
         clocks = SimpleNamespace(
             time=lambda: 1.8e9 + self.time + self.date_error, perf_counter=lambda: self.time
         )
-        for module in (clock, device, _saved_state):
+        for module in (clock, reconnection, _saved_state):
             monkeypatch.setattr(module, "time", clocks)
         monkeypatch.setattr(clock, "steady_time", clocks.perf_counter)
         monkeypatch.setattr(_scanner, "_SAFE_WRITE_PAUSE", 0.0)
@@ -219,7 +224,7 @@ class World:
             step = min(end - self.time, 0.5)
             outputs = {name: self.main.delivered(name) for name in self.main.safe}
             for name, rate in self._rates(self.values | outputs).items():
-                self.values[name] += step * rate
+                self.values[name] = self.values.get(name, 0.0) + step * rate
             self.time = end if step < 0.5 else self.time + step
             for plc in self.plcs.values():
                 plc.cycle()
