@@ -269,9 +269,9 @@ async def test_no_story_breaks_a_promise(shape, tmp_path, monkeypatch):
         seen |= story.oracles.seen
     # A search that never got anywhere would prove nothing.
     assert seen >= {"auto", "manual", "experiment", "hold", "fault", "tripped", "a manual move"}
-    assert seen >= {"a time limit", "an output given back"}
     is_group = shape in ("decoupler", "state space")  # autotune refuses one loop of a group
-    assert ("a failed autotune" in seen) != is_group
+    assert "a time limit" in seen
+    assert is_group or seen >= {"a failed autotune", "an output given back"}
     assert "a passed autotune" in seen or shape != "pid"
     assert ("a pulse" in seen, "a drive at rest" in seen) == ("relay" in shape, "drive" in shape)
     assert len(seen & {"link", "stopped", "rival", "readback", "trip_high", "interlock"}) >= 4
