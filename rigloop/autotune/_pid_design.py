@@ -22,10 +22,10 @@ from rigloop.runtime.engine.dry_run import DryLoop, Trial
 from rigloop.runtime.experiments.log import ExperimentLog
 
 _SLIDER = (1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2.0)  # sensitivity peaks
-# The error that is allowed beyond the noise, as a share of the response: in a first test, and in
-# its repeat.
+# The error that is allowed beyond the noise, as a share of the response. Each pair is for the first
+# test and for its repeat.
 _ALLOWED_IN_FIT, _ALLOWED_IN_TRIAL = (0.08, 0.2), (0.15, 0.25)
-_EXACT = 0.04  # the same, for a model of the whole log
+_EXACT = 0.04  # a model with less error than this may be fitted to the way to the setpoint too
 _FIGURES = (
     "ms",
     "gain_margin",
@@ -35,8 +35,8 @@ _FIGURES = (
     "load_peak",
     "load_iae",
 )
-_PLOTTED = 4.0  # times the length of the trial
-_RECOVERED = 0.2  # of a load response's peak
+_PLOTTED = 4.0  # the length of the plots, in lengths of the load response
+_RECOVERED = 0.2  # a load response is over when it stays under this share of its peak
 
 
 @dataclass(frozen=True, kw_only=True)

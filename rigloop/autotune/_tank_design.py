@@ -24,10 +24,10 @@ from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.dry_run import DryLoop, Trial
 from rigloop.runtime.experiments.log import ExperimentLog
 
-_BAND = 0.01  # of a step, as for `settling_time`
+_BAND = 0.01  # a response has settled within this share of its step
 _ALLOWED = 0.25  # the trial's error beyond the noise, as a share of the response
 _SLIDER = (3.0, 2.0, 1.5, 1.0, 0.7, 0.5)  # times the settling time that was tried
-_PLOTTED = 3.6  # the same
+_PLOTTED = 3.6  # the length of the plots, in settling times
 _LEAST_MARGIN = 2.0  # times the shortest settling time that the loop's delay allows
 
 

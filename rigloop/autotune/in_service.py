@@ -1,30 +1,35 @@
-"""One autotune of one loop in a running rig, and what is done with its result. No I/O."""
+"""One autotune of one loop in a running rig, and what is done with its result."""
 
+import asyncio
 from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
-from rigloop._errors import InputError
+from rigloop._errors import InputError, RigloopError
 from rigloop.autotune.plan import is_tank, plan_autotune
 from rigloop.autotune.request import Request
 from rigloop.controllers.abilities import summary_of
-from rigloop.rig.editor import changed_controller
+from rigloop.rig.editor import changed_controller, write_controller
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.engine import Engine
 from rigloop.runtime.engine.modes import Mode
+from rigloop.runtime.experiments.log import save_new_logs
 from rigloop.workers import Jobs
 
 
 class InServiceAutotune:
     """Make one, and `start` it before the next scan.
 
-    A method that refuses raises InputError, and has changed nothing. `applied` and `saved` are
-    places in the result's `choices`.
+    A method that refuses raises InputError, and has changed nothing.
     """
 
     def __init__(self, engine: Engine, name: str, request: Request, jobs: Jobs) -> None:
-        self._engine, self._name, self._keep = engine, name, request.keep
-        self.applied: int | None = None
+        self._engine, self._name, self._keep, self._jobs = engine, name, request.keep, jobs
+        self.number = 1  # among the autotunes of this run
+        self.applied: int | None = None  # a place in the result's `choices`
         self.saved: int | None = None
+        self._log: Future[Path] | None = None  # the job that saves it
         rig = _as_it_runs(engine, name)
         if is_tank(rig, name) and not request.drain:
             raise InputError(
@@ -45,6 +50,7 @@ class InServiceAutotune:
     def status(self) -> dict[str, Any]:
         test = self.run.experiment
         return {
+            "number": self.number,
             "state": self.state,
             "stage": "handing the loop back" if self.run.ended else test.stage,
             "progress": round(test.progress, 3),
@@ -53,11 +59,41 @@ class InServiceAutotune:
             "saved": self.saved,
         }
 
+    def describe(self) -> dict[str, Any]:
+        test, log, is_saving = self.run.experiment, None, bool(self._log and not self._log.done())
+        if self._log and not is_saving:
+            if error := self._log.exception():
+                test.warn(f"The log was not saved: {error}")
+            else:
+                log = str(self._log.result())
+        return self.status() | {
+            "failure": self.run.failure,
+            "warnings": test.warnings,
+            "result": test.result if self.state == "passed" else None,
+            "log": log,
+            "busy": is_saving or not self.run.released,
+        }
+
+    def save_log(self, folder: Path) -> None:
+        if self.run.experiment.time:
+            name = f"autotune-{self.number}"
+            self._log = self._jobs.submit(save_new_logs, self.run.logs(), folder, name)
+
+    async def save(self, choice: int | None, path: Path, source: str) -> None:
+        """Write one of the result's choices into the rig file."""
+        choice, keys = self._chosen(choice)
+        try:
+            await asyncio.wrap_future(self._jobs.submit(write_controller, path, self._name, keys))
+        except (RigloopError, ChildProcessError) as error:
+            raise InputError(str(error)) from None
+        self.saved = choice
+        self._engine.journal.event("tuning", self._name, f"autotune: saved in {path}", source)
+
     def abort(self, source: str) -> None:
         self._engine.journal.event("command", self._name, "abort the autotune", source)
         self.run.abort("it was stopped by hand.")
 
-    def chosen(self, choice: int | None) -> tuple[int, dict[str, Any]]:
+    def _chosen(self, choice: int | None) -> tuple[int, dict[str, Any]]:
         """A place in the result's choices, by default the one that was tried, and its keys."""
         result = self.run.experiment.result
         choice = result["tried"] if choice is None else choice
@@ -66,7 +102,7 @@ class InServiceAutotune:
         return choice, result["choices"][choice]["settings"]
 
     def apply(self, choice: int | None, auto: bool, source: str) -> None:
-        choice, keys = self.chosen(choice)
+        choice, keys = self._chosen(choice)
         loop, commands = self._engine.loops[self._name], self._engine.commands
         if auto and loop.mode is Mode.TRIPPED:
             raise InputError(f"{loop.name} is tripped. Reset it first.")
@@ -80,7 +116,7 @@ class InServiceAutotune:
         if self.run.failure:
             text = f"ended with the settings as they were: {self.run.failure}"
         elif self._keep:
-            self.applied, tuning = self.chosen(None)[0], self.run.tunings[self._name]
+            self.applied, tuning = self._chosen(None)[0], self.run.tunings[self._name]
             text += f", and its settings are in use: {summary_of(tuning).format_map(dict(tuning))}"
         self._engine.journal.event("tuning", self._name, f"autotune {text}", self._source)
         self._on_end()

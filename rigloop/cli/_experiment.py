@@ -7,27 +7,61 @@ import typer
 from rigloop._errors import InputError, RigloopError
 from rigloop.cli._experiment_options import AutoFlag, OperatingPointOptions, WriteFlag, not_negative
 from rigloop.cli._experiment_session import Session, check_auto, fitting, offer, require_new
-from rigloop.cli._fill_drain import fill_drain
 from rigloop.cli._live import RigArgument
 from rigloop.cli._option_groups import with_option_groups
 from rigloop.cli._options import ForceFlag, keep_apart
 from rigloop.cli._output import JsonFlag, note, print_json, warn
 from rigloop.cli._relay_rule import RuleOption
-from rigloop.cli._results import print_relay_fit, print_steps_fit
+from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.cli._roma import print_roma
 from rigloop.commissioning import experiment_results as results
+from rigloop.commissioning import tank_results
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
 from rigloop.files.plants.plant_file import write_plant
 from rigloop.identification.experiments.relay_test import RelaySet, RelayTest
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.experiments.plans import plan_relay, plan_steps
 from rigloop.runtime.experiments.run import ExperimentRun
+from rigloop.runtime.experiments.tank_plan import plan_fill_drain
 
 app = typer.Typer(
     no_args_is_help=True,
     help="Run a live test on the rig or its simulator, inside its limits, trips and watchdog.",
 )
-app.command("fill-drain")(fill_drain)
+
+
+@app.command("fill-drain")
+@with_option_groups
+def fill_drain(
+    rig_file: RigArgument,
+    *,
+    loop: Annotated[str | None, typer.Option(metavar="NAME", help="The tank's loop.")] = None,
+    top: Annotated[
+        float | None,
+        typer.Option(metavar="LEVEL", help="Fill to this. Default: 85 % of the way to trip_high."),
+    ] = None,
+    write: WriteFlag = False,
+    auto: AutoFlag = False,
+    session: Session,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fill and drain a tank, fit its model, and offer to put that in the rig file."""
+    choices = session.choices(OperatingPointOptions([loop] if loop else None))
+    run = plan_fill_drain(read_rig(rig_file), choices, top=top)
+    check_auto(run.rig.loops[run.loops[0]].setpoint, auto)
+    saved = session.perform(run)
+    with fitting(saved):
+        test = tank_results.TankTest.of(run.rig, run.loops[0], run.experiment, run.log())
+        fit = tank_results.tank_found(test)
+    warnings = [*run.experiment.warnings, *fit.warnings]
+    if as_json:
+        print_json(fit.as_dict() | {"warnings": warnings, "log": str(saved)})
+    else:
+        print_tank_fit(fit, shaped=bool(test.asked and test.asked.shape))
+    warn(warnings)
+    keys, notes = tank_results.tank_controller(test, fit)
+    warn(notes)
+    offer(rig_file, run.loops[0], keys, write=write, auto=auto)
 
 
 @app.command()

@@ -33,36 +33,28 @@ async def dashboard(
             yield
         return
     token = _token(runtime)
+
+    async def serve_after_the_first_scan() -> None:
+        # aiohttp is slow to import, so control starts first. Early callers wait in the backlog.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_FIRST_SCAN_TIMEOUT):
+                while not any(scan.count for scan in runtime.engine.scans):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
+        await import_aside("rigloop.runtime.web._server")
+        from rigloop.runtime.web._server import serve_for_ever
+
+        with listener:  # if the server fails, callers must be refused, not left waiting
+            await serve_for_ever(runtime, listener, token, faults or {}, autotunes)
+
     with _listen(runtime) as listener, posted(_notice(runtime, url := _url(listener))):
         runtime.engine.journal.event("system", "dashboard", _announcement(runtime, listener))
-        server = runtime.spawn(
-            "dashboard", _serve(runtime, listener, token, faults or {}, autotunes)
-        )
+        server = runtime.spawn("dashboard", serve_after_the_first_scan())
         on_listening(url)
         try:
             yield
         finally:
             server.cancel()
             await asyncio.wait([server])
-
-
-async def _serve(
-    runtime: Runtime,
-    listener: socket.socket,
-    token: str | None,
-    faults: Mapping[str, FaultSwitch],
-    autotunes: AutotuneService | None,
-) -> None:
-    # aiohttp is slow to import, so control starts first. Early callers wait in the backlog.
-    with suppress(TimeoutError):
-        async with asyncio.timeout(_FIRST_SCAN_TIMEOUT):
-            while not any(scan.count for scan in runtime.engine.scans):  # noqa: ASYNC110
-                await asyncio.sleep(0.02)
-    await import_aside("rigloop.runtime.web._server")
-    from rigloop.runtime.web._server import serve_for_ever
-
-    with listener:  # if the server fails, callers must be refused, not left waiting
-        await serve_for_ever(runtime, listener, token, faults, autotunes)
 
 
 def _token(runtime: Runtime) -> str | None:
