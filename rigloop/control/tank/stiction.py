@@ -6,8 +6,9 @@ error method: to the command, and to the positions that a sticking valve would h
 """
 
 import math
+from array import array
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from itertools import pairwise, repeat
 from operator import itemgetter, mul
@@ -33,7 +34,6 @@ _MOST_FOLLOWING = 0.5  # the greatest gain of the command itself, between the ju
 _FINDINGS, _MEMORY = 2, 6  # stiction is reported once it is found in 2 of the last 6 windows
 
 Series = list[float]
-Sample = tuple[float, float, float]  # its duration, the mean level and the mean command
 
 
 class StictionWatch:
@@ -50,7 +50,9 @@ class StictionWatch:
         self._judging: Iterator[None] | None = None
         self._setpoint: float | None = None
         self._wait = 0.0
-        self._samples: list[Sample] = []
+        # Three numbers for each sample: its duration, the mean level and the mean command. With a
+        # tuple for each, one garbage collection of 100 loops' windows would delay a scan.
+        self._samples = array("d")
         self._time = self._levels = self._commands = 0.0  # integrals over the sample in progress
         self.retune(model, time_scale)
 
@@ -75,31 +77,31 @@ class StictionWatch:
             time = self._time + dt
             levels, commands = self._levels + level * dt, self._commands + command * dt
             if time >= self._sample_time:
-                self._samples.append((time, levels / time, commands / time))
-                if len(self._samples) >= self._size:
+                self._samples.extend((time, levels / time, commands / time))
+                if len(self._samples) >= 3 * self._size:
                     self._end_window_if_full(time)
                 time = levels = commands = 0.0
             self._time, self._levels, self._commands = time, levels, commands
 
     def _start_window(self) -> None:
-        self._samples, self._time, self._levels, self._commands = [], 0.0, 0.0, 0.0
+        self._samples, self._time, self._levels, self._commands = array("d"), 0.0, 0.0, 0.0
 
     def _end_window_if_full(self, sample_time: float) -> None:
         self._size = max(round(_WINDOW * self._time_scale / sample_time), _FEWEST_SAMPLES)
-        if len(self._samples) >= self._size:
-            self._judging, self._samples = self._judge(self._samples), []
+        if len(self._samples) >= 3 * self._size:
+            self._judging, self._samples = self._judge(self._samples), array("d")
 
-    def _judge(self, samples: list[Sample]) -> Iterator[None]:
+    def _judge(self, samples: Sequence[float]) -> Iterator[None]:
         """Each `yield` waits for the next scan."""
         model, time_scale, next_samples = self._model, self._time_scale, self._samples
-        spare_scans = len(samples) - len(_VALVES) - 3  # before the next window can be full
+        spare_scans = len(samples) // 3 - len(_VALVES) - 3  # before the next window can be full
         yield from repeat(None, int(self._stagger * spare_scans))
         window, band = _Window(model, time_scale, samples), None
         if window.needs_explaining:
             band = yield from window.find_band()
         elif not any(self._findings) and self._samples is next_samples:
             # The rest counts from the window's end. There is none after an interruption.
-            passed = self._time + sum(duration for duration, _, _ in next_samples)
+            passed = self._time + sum(next_samples[::3])
             self._wait = _REST * time_scale - passed
             self._start_window()
         self._findings.append(band)
@@ -110,12 +112,12 @@ class StictionWatch:
 class _Window:
     """The samples of one window, as prediction errors. Over a small swing the tank is linear."""
 
-    def __init__(self, model: TankModel, time_scale: float, samples: list[Sample]) -> None:
-        durations, levels, commands = zip(*samples, strict=True)
-        dt, middle = sum(durations) / len(samples), sum(levels) / len(samples)
+    def __init__(self, model: TankModel, time_scale: float, samples: Sequence[float]) -> None:
+        durations, levels, commands = samples[::3], samples[1::3], samples[2::3]
+        dt, middle = sum(durations) / len(levels), sum(levels) / len(levels)
         sign = 1.0 if model.actuator == "inlet" else -1.0
         area = model.area_at(middle)
-        drive = model.inflow(sum(commands) / len(samples))
+        drive = model.inflow(sum(commands) / len(levels))
         step = 1e-6 * (abs(middle - model.h0) or 1.0)
         decay = (model.net_flow(middle, drive) - model.net_flow(middle + step, drive)) / step / area
         # The commanded flow, and the flow that the level shows, each as a rise in one sample.

@@ -1,3 +1,4 @@
+import gc
 import math
 import random
 from collections import Counter
@@ -6,6 +7,7 @@ import pytest
 
 from benchmarks.tank_plants import PLANTS, PlantRig
 from rigloop.control.tank import stiction
+from rigloop.control.tank.model import TankModel
 from rigloop.control.tank.stiction import StictionWatch
 from tests.tank_models import CHAIN, MODELS, ClosedLoop
 
@@ -98,3 +100,15 @@ def test_staggered_loops_take_turns_and_find_the_same(percent, monkeypatch):
     assert all(series == first[: len(series)] for series in work)
     assert all([*bands] == [*found[watches[0]]][: len(bands)] for bands in found.values())
     assert any(found[watches[-1]]) == bool(percent)
+
+
+def test_a_window_leaves_no_objects_for_the_garbage_collector():
+    watch = StictionWatch(TankModel(0.005, 0.012), 100.0)
+    gc.disable()  # a collection would stop tracking any tuples, and so hide them
+    try:
+        before = len(gc.get_objects(0))
+        for scan in range(300):
+            watch.update(0.5 + 1e-4 * scan, 0.3, 0.5, 1.0)
+        assert len(gc.get_objects(0)) - before < 20
+    finally:
+        gc.enable()
