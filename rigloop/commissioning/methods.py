@@ -19,7 +19,7 @@ from rigloop.commissioning.robust.dk import tune_dk
 from rigloop.commissioning.robust.mu_pid import tune_mu_pid
 from rigloop.commissioning.tuning.multiloop import METHODS as RULE_METHODS
 from rigloop.commissioning.tuning.multiloop import tune_loops
-from rigloop.commissioning.tuning.optimal import Targets, tune_optimal
+from rigloop.commissioning.tuning.optimal import tune_optimal
 from rigloop.commissioning.tuning.verdict import vouched
 from rigloop.control.linear.optimal_pid import DEFAULT_MS
 from rigloop.files.plants.plant import Plant, as_plant
@@ -87,10 +87,16 @@ def tune(
             scans=scans,
         )
     elif method == "optimal":
-        spans = wiring.spans() if wiring else ()
-        targets = Targets(DEFAULT_MS if ms is None else ms, derivative, noise, spans)
         tuning = tune_optimal(
-            plant, inputs, targets, decouple=decouple, scans=scans, time_limit=time_limit
+            plant,
+            inputs,
+            ms=DEFAULT_MS if ms is None else ms,
+            derivative=derivative,
+            noise=noise,
+            spans=wiring.spans() if wiring else (),
+            decouple=decouple,
+            scans=scans,
+            time_limit=time_limit,
         )
     else:
         design = tune_dk if method == "dk" else partial(tune_mu_pid, derivative=derivative)
@@ -112,22 +118,18 @@ def rival_tunings(plant: Plant, tuning: Tuning, progress: Progress | None = None
             options.append((tuple(j for j in pairing if j is not None), "simc", False))
     own = tuning.inputs, tuning.method, tuning.decoupler is not None
     options = [option for option in dict.fromkeys(options) if option != own]
-    rivals = []
+    rivals, scans = [], tuning.scans
     for done, (inputs, method, decouple) in enumerate(options):
         if progress:
             progress(done / len(options), method)
         with suppress(RigloopError):  # as for BLT without an ultimate gain
             if method == "optimal":
-                targets = Targets(derivative=False)
-                rivals.append(
-                    tune_optimal(
-                        plant, inputs, targets, scans=tuning.scans, time_limit=_RIVAL_SECONDS
-                    )
+                rival = tune_optimal(
+                    plant, inputs, derivative=False, scans=scans, time_limit=_RIVAL_SECONDS
                 )
             else:
-                rivals.append(
-                    tune_loops(plant, inputs, method=method, decouple=decouple, scans=tuning.scans)
-                )
+                rival = tune_loops(plant, inputs, method=method, decouple=decouple, scans=scans)
+            rivals.append(rival)
     return rivals
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rigloop.commissioning.linear.tuning import StateSpace
-from rigloop.control.linear.term import Complexes, Floats, Term, factored
+from rigloop.control.linear.term import Complexes, Floats, Term, with_pade
 from rigloop.control.linear.transfer import TransferMatrix, placed_terms
 
 _MOST_PADE_ORDER = 8
@@ -59,21 +59,14 @@ def off_the_axis(term: Term, margin: float) -> Term:
 def rational(G: TransferMatrix, margin: float, frequency: float) -> StateSpace:
     """G with Pade approximations, accurate to well above `frequency`, and no pole on the axis."""
     placed = placed_terms(G)
-    terms = [_without_delay(off_the_axis(term, margin), frequency) for _, _, term in placed]
+    terms = []
+    for _, _, term in placed:
+        order = min(2 + math.ceil(4 * frequency * term.delay), _MOST_PADE_ORDER)
+        terms.append(with_pade(off_the_axis(term, margin), order))
     rows, columns = np.eye(G.shape[0]), np.eye(G.shape[1])
     return mixed(
         rows[:, [i for i, _, _ in placed]], diagonal(terms), columns[[j for _, j, _ in placed]]
     )
-
-
-def _without_delay(term: Term, frequency: float) -> Term:
-    """Pade: exp(-x) = p(-x) / p(x), where p(x) is the sum of comb(n, k) x^k / perm(2n, k)."""
-    if not term.delay:
-        return term
-    order = min(2 + math.ceil(4 * frequency * term.delay), _MOST_PADE_ORDER)
-    coefficients = [math.comb(order, k) / math.perm(2 * order, k) for k in range(order, -1, -1)]
-    poles = tuple(root / term.delay for root in factored(coefficients).zeros)
-    return Term(term.gain, term.zeros + tuple(-pole for pole in poles), term.poles + poles)
 
 
 def split(system: StateSpace, edge: float) -> tuple[StateSpace, StateSpace]:

@@ -9,7 +9,7 @@ import numpy as np
 from rigloop.commissioning.linear.loop_checks import error_weights
 from rigloop.commissioning.linear.stability import is_stable
 from rigloop.control.linear.feedback import frequencies_for, sensitivity, sensitivity_peak
-from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws
+from rigloop.control.linear.pid import CONTINUOUS, LoopTuning, Scan, mixed_laws
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 
@@ -45,22 +45,19 @@ def least_meeting(meets: Callable[[float], bool]) -> float:
 
 
 class Detuner:
-    """For the paired plant, with its decoupler and the loops' scans if there are any."""
+    """For the paired plant, whose inputs are `mixing` times the demands of the loops."""
 
     def __init__(
-        self, paired: TransferMatrix, decoupler: Floats | None, loops: Loops, scans: Sequence[Scan]
+        self, paired: TransferMatrix, mixing: Floats, loops: Loops, scans: Sequence[Scan]
     ) -> None:
-        self._paired, self._scans = paired, scans
-        self._mixing = np.eye(len(loops)) if decoupler is None else decoupler
+        self._paired, self._mixing = paired, mixing
+        self._scans = scans or [CONTINUOUS] * len(loops)
         self._omega = frequencies_for(paired, mixed_laws(self._laws(loops), self._mixing))
         self._weights = error_weights(paired)
         self._G = paired.response(self._omega)
 
     def _laws(self, loops: Loops) -> list[Transfer]:
-        if not self._scans:
-            return [loop.transfer() for loop in loops]
-        pairs = zip(loops, self._scans, strict=True)
-        return [scan.feedback(loop) for loop, scan in pairs]
+        return [scan.feedback(loop) for scan, loop in zip(self._scans, loops, strict=True)]
 
     def _response(self, loops: Loops) -> Complexes:
         laws = np.array([law(1j * self._omega) for law in self._laws(loops)])

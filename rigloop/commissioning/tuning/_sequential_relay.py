@@ -20,14 +20,10 @@ _SETTLED = 0.02  # the relative change of every gain in one round
 
 
 def sequential_relay(
-    paired: TransferMatrix,
-    decoupler: Floats | None,
-    paths: Sequence[Transfer],
-    names: Sequence[str],
+    paired: TransferMatrix, mixing: Floats, paths: Sequence[Transfer], names: Sequence[str]
 ) -> tuple[list[LoopTuning], list[str]]:
     """Tyreus-Luyben PI settings from simulated relay tests, fastest loop first, and warnings."""
     points = ultimate_points(paths, names)
-    mixing = np.eye(len(paths)) if decoupler is None else decoupler
     loops: dict[int, LoopTuning] = {}
     warnings: dict[int, str] = {}
     for _ in range(_MAX_ROUNDS):

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rigloop._errors import InputError, suggest
+from rigloop._errors import InputError
 from rigloop.commissioning.linear.interaction import (
     ILL_CONDITIONED,
     minimised_condition_number,
@@ -43,15 +43,37 @@ _MOST_DETUNING = 20.0  # a method can meet its own target with loops that are ve
 class PairedPlant:
     """`paths[i]` is the path of loop i with the others in manual, and `names[i]` names that."""
 
+    plant: Plant
+    inputs: tuple[int, ...]
+    scans: tuple[Scan, ...]
     paired: TransferMatrix
     decoupler: Floats | None
     paths: list[Transfer]
     names: list[str]
     warnings: list[str]
-    scans: Sequence[Scan] = ()
+
+    @property
+    def mixing(self) -> Floats:
+        return np.eye(len(self.inputs)) if self.decoupler is None else self.decoupler
 
     def detuner(self, loops: Sequence[LoopTuning]) -> Detuner:
-        return Detuner(self.paired, self.decoupler, tuple(loops), self.scans)
+        return Detuner(self.paired, self.mixing, tuple(loops), self.scans)
+
+    def tuning(
+        self, method: str, loops: Sequence[LoopTuning], warnings: list[str], detuning: float | None
+    ) -> Tuning:
+        """With the model's error allowed for, and its stability checked."""
+        tuning = Tuning(
+            method=method,
+            inputs=self.inputs,
+            loops=tuple(loops),
+            decoupler=self.decoupler,
+            time_unit=self.plant.time_unit,
+            detuning=detuning,
+            warnings=(*warnings, *self.warnings),
+            scans=self.scans,
+        )
+        return vouched(self.plant, tuning)
 
 
 def tune_loops(
@@ -67,12 +89,9 @@ def tune_loops(
 
     `closed_loop_time` is SIMC's first Tc. It and `scans` are in the plant's time unit.
     """
-    plant = as_plant(plant)
-    if method not in METHODS:
-        raise InputError(f"method: {method!r:.40} is unknown. {suggest(method, METHODS)}")
     if closed_loop_time is not None and not (method == "simc" and 1e-9 < closed_loop_time < 1e12):
         raise InputError("`closed_loop_time=` is for `method=simc`, and must be above 0.")
-    problem = replace(paired_for_tuning(plant, inputs, decouple, by_rule=True), scans=scans)
+    problem = paired_for_tuning(as_plant(plant), inputs, decouple, scans, by_rule=True)
     if method == "simc":
         found, warnings = _simc(problem, closed_loop_time)
     else:
@@ -83,21 +102,11 @@ def tune_loops(
             f"The loops had to be slowed {found.factor:,.0f} times, so they may be too sluggish to "
             f"use. Look at the settling time, and try {cure}."
         )
-    tuning = Tuning(
-        method=method,
-        inputs=tuple(map(int, inputs)),
-        loops=found.loops,
-        decoupler=problem.decoupler,
-        time_unit=plant.time_unit,
-        detuning=found.factor,
-        warnings=(*warnings, *problem.warnings),
-        scans=tuple(scans),
-    )
-    return vouched(plant, tuning)
+    return problem.tuning(method, found.loops, warnings, found.factor)
 
 
 def paired_for_tuning(
-    plant: Plant, inputs: Sequence[int], decouple: bool, *, by_rule: bool
+    plant: Plant, inputs: Sequence[int], decouple: bool, scans: Sequence[Scan], *, by_rule: bool
 ) -> PairedPlant:
     """It is an InputError if a path cannot be tuned; `by_rule`, if the rules do not cover it."""
     paired = paired_plant(plant, inputs)
@@ -129,7 +138,9 @@ def paired_for_tuning(
             "The Niederlinski index of this pairing is negative, so no loops with integral action "
             "can work both alone and together. Choose another pairing."
         )
-    return PairedPlant(paired, decoupler, paths, names, warnings)
+    return PairedPlant(
+        plant, tuple(map(int, inputs)), tuple(scans), paired, decoupler, paths, names, warnings
+    )
 
 
 def _decoupler(gain: Floats) -> Floats:
@@ -190,7 +201,7 @@ def _simc_loop(model: SimpleModel, response_time: float, factor: float) -> LoopT
 
 def _relay(problem: PairedPlant) -> tuple[Detuned, list[str]]:
     loops, relay_warnings = sequential_relay(
-        problem.paired, problem.decoupler, problem.paths, problem.names
+        problem.paired, problem.mixing, problem.paths, problem.names
     )
     found, warnings = _robust_together(problem, [loop.detuned for loop in loops])
     return found, relay_warnings + warnings

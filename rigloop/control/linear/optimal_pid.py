@@ -4,18 +4,18 @@ A scan of PIs gives a stable start, and SLSQP goes on from there in short rounds
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from rigloop.control.linear._pid_problem import Design, Indices, Limits, LoadCost
 from rigloop.control.linear.feedback import ErrorBound, diagonal_of, frequencies_for, sensitivity
-from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws, own_paths
+from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws
+from rigloop.control.linear.pid_problem import Design, Indices, Limits, LoadCost
 from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import Transfer, TransferMatrix, unstable_poles
+from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.rounding import significant
 
 DEFAULT_MS = 1.6
@@ -53,41 +53,20 @@ def optimal_pid(
 
     Something must limit the gain: a delay, enough lags, the period, the noise or the error.
     """
-    return optimal_pids(
-        TransferMatrix([[path]]),
-        ms=ms,
-        derivative=derivative,
-        scans=[Scan(period, filter_time)],
-        noise_gains=np.array([[1 / noise_gain]]),
-        error=error,
-        unstable=unstable_poles(path),
-    )[0]
+    design = Design.for_path(path, Scan(period, filter_time), ms, 1 / noise_gain, error)
+    return optimal_pids(design, derivative)[0]
 
 
 def optimal_pids(
-    G: TransferMatrix,
-    *,
-    ms: float,
-    derivative: bool,
-    scans: Sequence[Scan],
-    noise_gains: Floats,
-    error: ErrorBound | None = None,
-    decoupler: Floats | None = None,
-    sizes: Floats | None = None,
-    unstable: int = 0,
-    out_of_time: Callable[[], bool] = lambda: False,
+    design: Design, derivative: bool, out_of_time: Callable[[], bool] = lambda: False
 ) -> list[LoopTuning]:
-    """Loop i holds output i with input i. The arguments are described in `Design`."""
-    count = len(scans)
-    mixing = np.eye(count) if decoupler is None else decoupler
-    sizes = np.ones(count) if sizes is None else sizes
-    ms, noise_gains = ms / _AIM, noise_gains * _AIM
-    design = Design(G, mixing, np.ones(count), scans, ms, noise_gains, error, sizes, unstable)
+    design = replace(design, ms=design.ms / _AIM, noise_gains=design.noise_gains * _AIM)
     with np.errstate(all="ignore"):
-        design, start = _start(design)
-        best = _Search(design, start, out_of_time).run()
+        best = _Search(design, _start(design), out_of_time).run()
         if derivative:
-            lead = np.log([0.2 / _crossovers(design, best.point)[1], np.full(count, 0.3)])
+            lead = np.log(
+                [0.2 / _crossovers(design, best.point)[1], np.full(len(design.scans), 0.3)]
+            )
             pid = _Search(design, np.vstack([best.point, lead]), out_of_time).run()
             if pid.rank < (best.rank[0], best.rank[1] - _DERIVATIVE_PAYS):
                 best = pid
@@ -110,12 +89,11 @@ def _frequencies(design: Design, *rates: float) -> Floats:
     return frequencies_for(design.G, *(TransferMatrix([[each]]) for each in scans + marks))
 
 
-def _start(design: Design) -> tuple[Design, Floats]:
-    """The design with its signs, and each loop's best PI alone, slowed until they work together."""
-    signs, columns = zip(*(_start_alone(design, i) for i in range(len(design.scans))), strict=True)
-    design, point = replace(design, signs=np.array(signs)), np.array(columns).T
-    if len(signs) == 1:
-        return design, point
+def _start(design: Design) -> Floats:
+    """Each loop's best PI alone, slowed until they work together."""
+    point = np.array([_start_alone(design, i) for i in range(len(design.scans))]).T
+    if len(design.scans) == 1:
+        return point
     limits = Limits(design, _frequencies(design)[::2])
     least, best = math.inf, point
     for step in np.arange(0, 10, 0.5):
@@ -126,26 +104,14 @@ def _start(design: Design) -> tuple[Design, Floats]:
             break
     if math.isinf(least):
         raise NoTuning("no settings were found that make the loops stable together")
-    return design, best
+    return best
 
 
-def _start_alone(design: Design, i: int) -> tuple[float, Floats]:
-    """The sign, and of PIs with many crossovers the one with most integral gain within limits."""
-    path = own_paths(design.G, design.mixing)[i]
-    unstable = unstable_poles(path)
-    sign = math.copysign(1.0, path.asymptote()[0]) * (-1) ** unstable
-    error = design.error
-    alone = Design(
-        TransferMatrix([[path]]),
-        np.eye(1),
-        np.array([sign]),
-        design.scans[i : i + 1],
-        design.ms,
-        design.noise_gains[i : i + 1, i : i + 1],
-        error and (lambda omega: error(omega)[:, i : i + 1, i : i + 1]),
-        np.ones(1),
-        unstable,
-    )
+def _start_alone(design: Design, i: int) -> Floats:
+    """Of PIs with many crossovers, the one with the most integral gain within the limits."""
+    path, error = design.paths[i], design.error
+    own_error = error and (lambda omega: error(omega)[:, i : i + 1, i : i + 1])
+    alone = Design.for_path(path, design.scans[i], design.ms, design.noise_gains[i, i], own_error)
     omega = _frequencies(alone)
     rates, spans = np.meshgrid(omega[40:-160:16], _INTEGRAL_TIMES)
     k = 1 / (abs(path(1j * rates)) * np.hypot(1, 1 / spans))
@@ -153,7 +119,7 @@ def _start_alone(design: Design, i: int) -> tuple[float, Floats]:
     excess = np.nan_to_num(Limits(alone, omega[::3]).excess(points), nan=np.inf, posinf=np.inf)
     if np.isinf(excess).all():
         raise NoTuning("no PI was found that makes the loop stable")
-    return sign, points[np.lexsort((-points[:, 1, 0], excess.clip(min=1.0)))[0], :, 0]
+    return points[np.lexsort((-points[:, 1, 0], excess.clip(min=1.0)))[0], :, 0]
 
 
 def _crossovers(design: Design, point: Floats) -> tuple[Floats, Floats]:

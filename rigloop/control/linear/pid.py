@@ -8,7 +8,7 @@ from typing import Any, Literal
 from rigloop._errors import InputError
 from rigloop.control.linear.term import Floats, Term, merged
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
-from rigloop.control.pid import ParallelPid, parallel_form
+from rigloop.control.pid import parallel_form
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class LoopTuning:
         return {key: value for key, value in vars(self).items() if value is not None or key == "ti"}
 
     def transfer(self) -> Transfer:
-        law = pid_transfer(parallel_form(self.k, self.ti, self.td, self.form, self.filter))
+        law = CONTINUOUS.feedback(self)
         # Users expect to see the series form as one product of factors.
         return Transfer(merged(law.terms)) if law and self.form == "series" else law
 
@@ -59,15 +59,9 @@ class LoopTuning:
         return replace(self, k=self.k / factor, ti=self.ti and self.ti * factor)
 
 
-def pid_transfer(pid: ParallelPid) -> Transfer:
-    """kp + ki / s + kd s / (1 + lag s)."""
-    derivative = [Term(pid.kd, (0,), (-1 / pid.lag,))] if pid.lag else []
-    return Transfer([Term(pid.kp), Term(pid.ki, (), (0,)), *derivative])
-
-
-def scanned_lag(lag: float, period: float) -> float:
+def _scanned_lag(lag: float, period: float) -> float:
     """The bilinear equivalent of a lag that is updated once a period: never under half of it."""
-    return period / 2 / math.tanh(period / 2 / lag) if period and lag else lag
+    return period / 2 / math.tanh(period / 2 / lag) if period else lag
 
 
 @dataclass(frozen=True)
@@ -80,18 +74,14 @@ class Scan:
     period: float = 0.0
     filter_time: float = 0.0
 
-    def hold(self) -> Term:
-        """Holding an output for a scan delays it by half a scan."""
-        return Term(1.0, delay=self.period / 2)
-
-    def filter(self) -> Term:
-        if not self.filter_time:
-            return Term(1.0)
-        zeros = (-2 / self.period,) if self.period else ()
-        return Term(1.0, zeros, (-1 / scanned_lag(self.filter_time, self.period),))
-
     def lags(self) -> Term:
-        return self.hold() * self.filter()
+        """The measurement's filter, and the delay of half a scan from holding the output."""
+        if not self.filter_time:
+            return Term(1.0, delay=self.period / 2)
+        zeros = (-2 / self.period,) if self.period else ()
+        return Term(
+            1.0, zeros, (-1 / _scanned_lag(self.filter_time, self.period),), self.period / 2
+        )
 
     def feedback(self, pid: LoopTuning) -> Transfer:
         return self._law(pid, 1.0, 1.0) * self.lags()
@@ -105,7 +95,10 @@ class Scan:
         """The bilinear equivalent of the runtime's sums and differences, with these weights."""
         kp, ki, kd, lag = parallel_form(pid.k, pid.ti, pid.td, pid.form, pid.filter)
         kp = proportional * kp + ki * self.period / 2
-        return pid_transfer(ParallelPid(kp, ki, derivative * kd, scanned_lag(lag, self.period)))
+        terms = [Term(kp), Term(ki, (), (0,))]
+        if lag:
+            terms.append(Term(derivative * kd, (0,), (-1 / _scanned_lag(lag, self.period),)))
+        return Transfer(terms)
 
 
 CONTINUOUS = Scan()

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rigloop.control.linear.systems import system_terms
-from rigloop.control.linear.term import Term, merged
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.control.linear.term import Floats, Term, merged, with_pade
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, placed_terms
 
 _MOST_PADE_ORDER = 20
 
@@ -32,19 +32,15 @@ def to_control(
     if pade_order is not None and not 1 <= pade_order <= _MOST_PADE_ORDER:
         raise ValueError(f"pade_order must be 1 to {_MOST_PADE_ORDER}.")
 
-    def rational(term: Term) -> Term:
-        if not term.delay:
-            return term
-        if pade_order is None:
-            raise ValueError("python-control has no exact delays. Give pade_order, such as 5.")
-        (pade,) = Transfer.from_polynomials(*control.pade(term.delay, pade_order)).terms
-        return Term(term.gain, term.zeros, term.poles) * pade
-
     matrix = TransferMatrix([[model]] if isinstance(model, Transfer) else model)
-    fractions = [
-        [merged([*map(rational, element.terms)] or [Term(0.0)]).polynomials() for element in row]
-        for row in matrix
-    ]
+    if pade_order is None and any(term.delay for _, _, term in placed_terms(matrix)):
+        raise ValueError("python-control has no exact delays. Give pade_order, such as 5.")
+
+    def polynomials(element: Transfer) -> tuple[Floats, Floats]:
+        terms = [with_pade(term, pade_order or 0) for term in element.terms]
+        return merged(terms or [Term(0.0)]).polynomials()
+
+    fractions = [[polynomials(element) for element in row] for row in matrix]
     return control.tf(*([[pair[part] for pair in row] for row in fractions] for part in (0, 1)))
 
 

@@ -131,6 +131,18 @@ def factored(coefficients: ArrayLike) -> Term:
     return Term(float(values[np.flatnonzero(values)[-1]]), tuple(np.roots(values)))
 
 
+def with_pade(term: Term, order: int) -> Term:
+    """With a Pade approximation for the delay: exp(-x) = p(-x) / p(x).
+
+    For the order n, p(x) is the sum of comb(n, k) x^k / perm(2n, k).
+    """
+    if not term.delay:
+        return term
+    coefficients = [math.comb(order, k) / math.perm(2 * order, k) for k in range(order, -1, -1)]
+    poles = tuple(root / term.delay for root in factored(coefficients).zeros)
+    return Term(term.gain, term.zeros + tuple(-pole for pole in poles), term.poles + poles)
+
+
 def merged(terms: Sequence[Term]) -> Term:
     """The sum of terms of one delay, over their common denominator."""
     if len(terms) == 1:

@@ -8,8 +8,6 @@ from rigloop.identification.linear._lag_paths import LONGEST_DELAY, RowModel, Ro
 from rigloop.identification.linear._shape import Shape
 from rigloop.identification.samples import Z95, Floats, standard_errors
 
-_LINEAR_ERROR = 0.05  # of a gain: up to this, its linearised interval is good enough
-_LAG_FACTORS, _LAG_STEPS = (0.6, 1.6), 6  # how the lag is moved along the curve, down and up
 _BARELY_KNOWN = 0.5  # of a gain: a wider interval gets a warning
 _STEP_SHARE = 0.05  # of an input's range: a smaller move does not end a hold
 _LONG_LOG = 10  # settling times: such a log shows the gain, however often the input moves
@@ -18,36 +16,31 @@ _FAR_LONGER = 5  # times the log's length: the gain of such a lag is unknown
 
 
 def gain_intervals(
-    problem: RowProblem, lags: RowModel, model: RowModel, unsettled: Collection[int]
+    problem: RowProblem, model: RowModel, unsettled: Collection[int]
 ) -> tuple[Floats, Floats]:
-    """Linearised intervals. A gain trades against its lag along a curve, so that is followed.
-
-    `lags` is the fit with one lag in every path, even in those that `model` has left out.
-    """
-    low, high = np.zeros((2, len(lags.shapes)))
-    errors = Z95 * standard_errors(problem.jacobian(model), model.residual)
-    for j, shape in model.shapes.items():
-        gain, error = model.gain(j), errors[model.place(j)]
-        ends = [gain - error, gain + error]
-        curved = error > _LINEAR_ERROR * abs(gain) and not shape.integrates
-        for factor in _LAG_FACTORS if curved else ():
-            other = model
-            for _ in range(_LAG_STEPS):
-                longer = other.shapes[j]._replace(lag=other.shapes[j].lag * factor)
-                other = problem.solve(other.shapes | {j: longer}, model.initial, hold_lag=j)
-                if model.rules_out(other):
-                    break
-                ends.append(other.gain(j))
-        low[j], high[j] = min(ends), max(ends)
+    """Linearised intervals. That of an `unsettled` input allows for a further slow lag."""
+    low, high = np.zeros((2, len(problem.moves)))
+    known, residual = problem.jacobian(model), problem.whitening(model.residual)
+    errors = Z95 * standard_errors(known, residual)
+    for j in model.shapes:
+        error = errors[model.place(j)]
+        low[j], high[j] = model.gain(j) - error, model.gain(j) + error
     unseen = unseen_shape(problem, model)
-    for j in lags.shapes.keys() - model.shapes.keys():  # how large an unseen path could be
+    for j in range(len(low)) - model.shapes.keys():  # how large an unseen path could be
         probe = problem.regress({j: unseen} | model.shapes, model.initial)
         error = (
             Z95 * standard_errors(problem.columns(probe.shapes, probe.initial), probe.residual)[0]
         )
         low[j], high[j] = min(0, probe.gain(j) - error), max(0, probe.gain(j) + error)
-    for j, ends in _slow_tails(problem, model, unsettled):
-        low[j], high[j] = min(low[j], lags.gain(j), *ends), max(high[j], lags.gain(j), *ends)
+    for j in unsettled:  # the gains that fit as well with a further lag, as slow as the log is long
+        tail = problem.path(j, Shape(problem.duration, 0.0), model.initial)[0]
+        at = model.place(j) if j in model.shapes else -1
+        # With the path's own column taken off the tail, that column's factor is the whole gain.
+        columns = np.column_stack([known, tail - known[:, at] if j in model.shapes else tail])
+        sizes = np.linalg.norm(columns, axis=0) + 1e-300
+        gain = model.gain(j) + np.linalg.lstsq(columns / sizes, -residual)[0][at] / sizes[at]
+        error = Z95 * standard_errors(columns, residual)[at]
+        low[j], high[j] = min(low[j], gain - error), max(high[j], gain + error)
     return low, high
 
 
@@ -68,23 +61,6 @@ def settling_times(problem: RowProblem, model: RowModel, fed_back: bool) -> dict
         if np.diff(problem.grid[:-1][steps], append=problem.duration).max(initial=0.0) < settling:
             unsettled[j] = settling
     return unsettled
-
-
-def _slow_tails(
-    problem: RowProblem, model: RowModel, unsettled: Collection[int]
-) -> Iterator[tuple[int, list[float]]]:
-    """Gains that fit as well if a path has a further part, as slow as the log is long."""
-    known = problem.jacobian(model)
-    for j in unsettled:
-        tail = problem.path(j, Shape(problem.duration, 0.0), model.initial)[0]
-        place = model.place(j) if j in model.shapes else None
-        # With the path's own column taken off the tail, that column's factor is the whole gain.
-        columns = np.column_stack([known, tail if place is None else tail - known[:, place]])
-        sizes = np.linalg.norm(columns, axis=0) + 1e-300
-        change = np.linalg.lstsq(columns / sizes, -model.residual)[0] / sizes
-        at = -1 if place is None else place
-        gain, error = change[at] + model.gain(j), Z95 * standard_errors(columns, model.residual)[at]
-        yield j, [gain - error, gain + error]
 
 
 def gain_warnings(

@@ -36,12 +36,6 @@ def with_a_third_pole(problem: RowProblem, two: Shape) -> Iterator[Shape]:
         yield Shape(fast + two.delay / 2, two.delay / 2, second, slow)
 
 
-def without_a_pole(three: Shape) -> Iterator[Shape]:
-    slow, middle, fast = three.lags
-    yield sum_of_lags(slow, middle, three.delay + fast)._replace(zeros=1)
-    yield three._replace(third=0.0)
-
-
 def integrating(shape: Shape) -> Shape:
     """With an integrator in place of the slowest lag."""
     others = shape.lags[1:]

@@ -13,7 +13,7 @@ import numpy as np
 
 from rigloop.identification.linear._noise_model import Whitening, whitening_of
 from rigloop.identification.linear._shape import CRITICAL, Shape
-from rigloop.identification.samples import Z95, Floats, held_integral, horizon_of, independent_count
+from rigloop.identification.samples import Floats, held_integral, horizon_of
 
 # Before the log, the plant rested at the first inputs, rested at zero inputs, or was on the move.
 Initial = Literal["first", "zero", "moving"]
@@ -46,10 +46,6 @@ class RowModel:
     def size(self) -> int:
         """The number of parameters."""
         return len(self.linear) + sum(len(shape.fitted) for shape in self.shapes.values())
-
-    def rules_out(self, other: "RowModel") -> bool:
-        """Whether `other` fits worse than the 95 % confidence region of this fit allows."""
-        return other.cost > self.cost * (1 + Z95**2 / independent_count(self.residual))
 
     def place(self, j: int | None = None) -> int:
         """Where path j's numerator starts in `linear`; without j, where the resting output is."""

@@ -1,7 +1,7 @@
 """The fit of one output: its model, how far that can be trusted, and what to warn of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class RowFit:
 
     problem: RowProblem
     model: RowModel
+    paths: list[Transfer]
     fit: float
     low: Floats
     high: Floats
@@ -40,16 +41,6 @@ class RowFit:
     noise: float
     supported: bool
     warnings: list[str]
-
-    @property
-    def paths(self) -> list[Transfer]:
-        shapes = self.model.shapes
-        return [
-            shapes[j].transfer(self.model.numerator(j), self.problem.step)
-            if j in shapes
-            else Transfer(0.0)
-            for j in range(len(self.low))
-        ]
 
     @property
     def slopes(self) -> Floats:
@@ -85,7 +76,7 @@ def fit_row(
     at_rest: bool | None,
     fed_back: bool,
 ) -> RowFit:
-    lags, model = best_model(problem, order, at_rest, fed_back)
+    model = best_model(problem, order, at_rest, fed_back)
     residual = model.residual
     fit = fit_percent(problem.y, problem.y + residual)
     if not model.shapes or (fit < _MIN_FIT and not fed_back):
@@ -97,16 +88,13 @@ def fit_row(
     error = row_error(problem, model, omega)
     integrating = any(shape.integrates for shape in model.shapes.values())
     unsettled = {} if integrating else settling_times(problem, model, fed_back)
-    judged = problem.whitened_for(model) if fed_back else problem
     low, high = gain_intervals(
-        judged, lags, replace(model, residual=judged.whitening(residual)), unsettled
+        problem.whitened_for(model) if fed_back else problem, model, unsettled
     )
     noise = _noise(problem.y, residual)
     beyond_noise = np.std(residual) > max(_NOISE_TIMES * noise, _NEGLIGIBLE * np.std(problem.y))
     warnings = []
-    if (
-        model.initial == "moving" and at_rest is None and not integrating
-    ):  # drift is usual in a level
+    if model.initial == "moving" and at_rest is None and not integrating:  # levels often drift
         warnings.append(
             f"{name} was not at rest when the log began, so its fit includes its own motion "
             "from the start. Let the plant settle before the first step."
@@ -134,7 +122,10 @@ def fit_row(
             "tune from it. Repeat with larger steps, up and down, from a steady state."
         )
     supported = trusted and not beyond_noise and error.missed.max() <= _MISSED
-    return RowFit(problem, model, fit, low, high, bound, noise, bool(supported), warnings)
+    paths = [Transfer(0.0)] * len(inputs)
+    for j, shape in model.shapes.items():
+        paths[j] = shape.transfer(model.numerator(j), problem.step)
+    return RowFit(problem, model, paths, fit, low, high, bound, noise, bool(supported), warnings)
 
 
 def _noise(y: Floats, residual: Floats) -> float:

@@ -16,12 +16,11 @@ from rigloop.identification.linear._guesses import (
     with_a_second_pole,
     with_a_third_pole,
     with_a_zero,
-    without_a_pole,
 )
 from rigloop.identification.linear._initial_state import begins_steady, initial_states
 from rigloop.identification.linear._lag_paths import Initial, RowModel, RowProblem, Shapes
 from rigloop.identification.linear._shape import CRITICAL, Shape
-from rigloop.identification.samples import independent_count
+from rigloop.identification.samples import Z95, independent_count
 from rigloop.identification.selection import best_of
 
 _WHITE = 2 / 3  # errors count as white if over this share of them is independent
@@ -34,22 +33,22 @@ _SLOWEST_ZERO = 0.25  # a zero is slow if its time constant is over this share o
 
 def best_model(
     problem: RowProblem, order: int | None, at_rest: bool | None, fed_back: bool
-) -> tuple[RowModel, RowModel]:
-    """The fit with one lag in every path, and the model that the log supports."""
+) -> RowModel:
+    """The model that the log supports."""
     initials = initial_states(problem, at_rest)
-    lags, model = _search(problem, initials, order)
+    model = _search(problem, initials, order)
     if _is_exact(problem, model):
-        return lags, _proven_integrators(problem, _without_unseen_paths(problem, model))
+        return _proven_integrators(problem, _without_unseen_paths(problem, model))
     whitened, model = _whitened_fit(problem, model)
     # A richer initial state than the plain errors asked for is not tried again.
-    _, afresh = _search(whitened, initials[: initials.index(model.initial) + 1], order)
+    afresh = _search(whitened, initials[: initials.index(model.initial) + 1], order)
     whitened, model = _whitened_fit(problem, _free_run(problem, _chosen(whitened, [afresh, model])))
     model = _without_unseen_paths(whitened, model)
     # Pairing needs the steady gains, which the plain errors show best. A form that is imposed may
     # be unable to follow the start of the response, so it too is fitted to the plain errors.
     if not fed_back and (len(problem.moves) > 1 or order):
-        return lags, _proven_integrators(problem, _refitted(problem, model.shapes, model.initial))
-    return lags, _free_run(problem, _proven_integrators(whitened, model))
+        return _proven_integrators(problem, _refitted(problem, model.shapes, model.initial))
+    return _free_run(problem, _proven_integrators(whitened, model))
 
 
 def _whitened_fit(problem: RowProblem, model: RowModel) -> tuple[RowProblem, RowModel]:
@@ -97,10 +96,8 @@ def _free_run(problem: RowProblem, model: RowModel) -> RowModel:
     return replace(model, linear=linear, residual=residual - residual.mean())
 
 
-def _search(
-    problem: RowProblem, initials: list[Initial], order: int | None
-) -> tuple[RowModel, RowModel]:
-    """For the best initial state: the fit with one lag in each path, and with the best forms."""
+def _search(problem: RowProblem, initials: list[Initial], order: int | None) -> RowModel:
+    """The best forms of the paths, from the best of these initial states."""
     lags = _one_lag_each(problem, initials[0])
     best = _best_forms(problem, lags, order)
     for initial in initials[1:]:
@@ -115,7 +112,7 @@ def _search(
         unseen = begins_steady(problem) and not _is_exact(problem, other)
         if not unseen and _chosen(problem, [best, other]) is other:
             lags, best = start, other
-    return lags, best
+    return best
 
 
 def _one_lag_each(problem: RowProblem, initial: Initial) -> RowModel:
@@ -189,12 +186,8 @@ def _best_form(
         ]
         three_and_a_zero = fitted((shape._replace(zeros=1) for shape in threes), 2)
         three = three_and_a_zero.shapes[j]
-        candidates += [
-            fitted(without_a_pole(three)),  # it may lie in a valley that only the richer form found
-            three_poles,
-            three_and_a_zero,
-            fitted(shape._replace(zeros=2) for shape in (three, *threes)),
-        ]
+        three_and_two_zeros = fitted(shape._replace(zeros=2) for shape in (three, *threes))
+        candidates += [three_poles, three_and_a_zero, three_and_two_zeros]
     slow = [each.shapes[j] for each in candidates if each.shapes[j].lags[0] > problem.duration]
     return _chosen(problem, [*candidates, *(fitted([integrating(each)]) for each in slow), row])
 
@@ -213,12 +206,13 @@ def _descend(problem: RowProblem, guess: RowModel, j: int) -> RowModel:
 
 
 def _proven_integrators(problem: RowProblem, model: RowModel) -> RowModel:
-    """With a lag in place of each integrator, unless the log rules out the longest lag it shows."""
+    """With a lag in place of each integrator, unless the log rules out a long lag."""
     for j, shape in model.shapes.items():
         if shape.integrates:
             lag = not_integrating(shape, _LONGEST_SEEN * problem.duration)
             other = problem.solve(model.shapes | {j: lag}, model.initial, hold_lag=j)
-            if not model.rules_out(other):
+            # The lag is ruled out if it is outside the 95 % confidence region of the integrator.
+            if other.cost <= model.cost * (1 + Z95**2 / independent_count(model.residual)):
                 model = _refitted(problem, other.shapes, other.initial)
     return model
 

@@ -6,10 +6,10 @@ import pytest
 
 from benchmarks.processes import best_pi, draws, judge
 from rigloop import InputError
-from rigloop.control.linear._pid_problem import Design, LoadCost
 from rigloop.control.linear.feedback import worst_sensitivity_peak
 from rigloop.control.linear.optimal_pid import NoTuning, optimal_pid
 from rigloop.control.linear.pid import LoopTuning, Scan
+from rigloop.control.linear.pid_problem import Design, LoadCost
 from rigloop.control.linear.prediction import Feedback, predict
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
@@ -117,8 +117,8 @@ def test_an_unstable_plant_is_tuned_where_the_peak_allows_it():
 
 def test_the_gradient_of_the_cost():
     G = TransferMatrix([["2*exp(-s)/(9*s+1)", "1/(5*s+1)"], ["0.4/(7*s+1)", "-exp(-s)/(3*s+1)"]])
-    mixing, signs = np.array([[1, -0.3], [0.2, 1]]), np.array([1.0, -1.0])
-    design = Design(G, mixing, signs, [Scan(0.2), Scan()], 2, np.zeros((2, 2)), None, 2 + signs, 0)
+    mixing, sizes = np.array([[1, -0.3], [0.2, 1]]), np.array([3.0, 1.0])
+    design = Design(G, mixing, [Scan(0.2), Scan()], 2, np.zeros((2, 2)), None, sizes, 0)
     cost, point = LoadCost(design, 0.1, 1.0), np.log([[1, 1], [0.4, 0.6], [0.3, 0.2], [0.2, 0.5]])
     nudges = 1e-6 * np.eye(8).reshape(8, 4, 2)
     slopes = [(cost(point + nudge)[0] - cost(point - nudge)[0]) / 2e-6 for nudge in nudges]

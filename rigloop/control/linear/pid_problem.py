@@ -6,6 +6,7 @@ A point holds the logarithms of |k| and |k| / ti, and for PIDs of td and filter:
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +24,7 @@ from rigloop.control.linear.feedback import (
 from rigloop.control.linear.pid import Scan, own_paths
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Complexes, Floats
-from rigloop.control.linear.transfer import TransferMatrix
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, unstable_poles
 
 # The optimum is flat: 3 % of IAE buys half the overshoot that no setpoint weight can remove.
 _SMALL_OVERSHOOT = 0.05
@@ -49,13 +50,30 @@ class Design:
 
     G: TransferMatrix
     mixing: Floats
-    signs: Floats
     scans: Sequence[Scan]
     ms: float
     noise_gains: Floats
     error: ErrorBound | None
     sizes: Floats
     unstable: int
+
+    @classmethod
+    def for_path(
+        cls, path: Transfer, scan: Scan, ms: float, noise_gain: float, error: ErrorBound | None
+    ) -> "Design":
+        G, gains = TransferMatrix([[path]]), np.array([[noise_gain]])
+        return cls(G, np.eye(1), [scan], ms, gains, error, np.ones(1), unstable_poles(path))
+
+    @cached_property
+    def paths(self) -> list[Transfer]:
+        return own_paths(self.G, self.mixing)
+
+    @cached_property
+    def signs(self) -> Floats:
+        """Of the loops' gains. Each unstable pole reverses the sign of the steady gain."""
+        return np.array(
+            [math.copysign(1.0, g.asymptote()[0]) * (-1) ** unstable_poles(g) for g in self.paths]
+        )
 
     def lags(self, s: Complexes) -> Complexes:
         """Each loop's hold and filter, signed, at s[frequency, loop]."""
@@ -81,9 +99,7 @@ def _at_half_the_scan_rate(design: Design) -> Floats:
     Im G(j n pi / period) / n over odd n. It is 0 for a continuous loop.
     """
     odd, gains = np.arange(1, 200, 2), np.zeros(len(design.scans))
-    for i, (path, scan) in enumerate(
-        zip(own_paths(design.G, design.mixing), design.scans, strict=True)
-    ):
+    for i, (path, scan) in enumerate(zip(design.paths, design.scans, strict=True)):
         if scan.period:
             waves = path(1j * math.pi / scan.period * odd).imag / odd
             filtered = math.tanh(scan.period / 2 / scan.filter_time) if scan.filter_time else 1.0
