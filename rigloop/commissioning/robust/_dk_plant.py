@@ -16,8 +16,7 @@ from rigloop.commissioning.linear.realisation import (
     summed,
 )
 from rigloop.commissioning.linear.tuning import StateSpace
-from rigloop.commissioning.robust._mu_problem import MuProblem, design_grid
-from rigloop.commissioning.robust.mu import Structure
+from rigloop.commissioning.robust._design import Design
 from rigloop.control.linear.term import Floats, Term, merged
 from rigloop.control.linear.transfer import Transfer
 
@@ -33,11 +32,10 @@ _FIRST_SHARES = (1.0, 0.3, 0.1, 0.03, 0.01)
 
 
 class SynthesisPlant:
-    """Inside it, inputs are scaled to a plant gain of 1 at the bandwidth."""
+    """Its inputs are scaled so that the plant has a gain of 1 at the bandwidth."""
 
-    def __init__(self, problem: MuProblem) -> None:
-        self._problem, self._structure = problem, Structure(problem.blocks)
-        self.size = problem.G.shape[0]
+    def __init__(self, problem: Design) -> None:
+        self._problem, self.size = problem, problem.size
         if self.size > MAX_LOOPS:
             raise InputError(f"dk takes up to {MAX_LOOPS} loops. Use mu-pid, or split it up.")
         self.bandwidth = _bandwidth(problem)
@@ -70,7 +68,7 @@ class SynthesisPlant:
         weights = self._problem.weights
         count = 0 if not weights.input else 1 if weights.full_input else self.size
         gains = 1 / self._input_scales[:count]
-        others = [Term(1.0)] * (self._structure.count - count)
+        others = [Term(1.0)] * (self._problem.structure.count - count)
         shares = _FIRST_SHARES if count else _FIRST_SHARES[:1]
         return [[*map(Term, share * gains), *others] for share in shares]
 
@@ -78,13 +76,15 @@ class SynthesisPlant:
         """From [perturbations, disturbances, u] to [weighted signals, effort, errors]."""
         size, kept = self.size, self._problem.kept
         units = np.append(self._input_scales, np.ones(2 * size))[kept]
-        owners = self._structure.row_block.tolist()
+        owners = self._problem.structure.row_block.tolist()
         each = [scales[owner] * Term(unit) for owner, unit in zip(owners, units, strict=True)]
         through = [Term(1.0)] * size
         before = diagonal([scale.inverse() for scale in each] + through)
         weighted = [scale * weight for scale, weight in zip(each, self._weights, strict=True)]
         after = diagonal(weighted + [Term(_EFFORT_WEIGHT)] * size + through)
 
+        # The columns are the input error, the output error, the disturbance and u. The rows are
+        # what wu, wy and wp weight, then the effort, and the error that the controller sees.
         def blocks(pattern: list[list[int]]) -> Floats:
             return np.kron(pattern, np.eye(size)).astype(float)
 
@@ -110,9 +110,9 @@ class SynthesisPlant:
         return mixed(np.diag(self._input_scales), controller, np.eye(self.size))
 
 
-def _bandwidth(problem: MuProblem) -> float:
+def _bandwidth(problem: Design) -> float:
     """The highest frequency at which the performance weight still asks for feedback."""
-    omega = design_grid(problem, 10)
+    omega = problem.grid(10)
     sizes = np.max([abs(weight(1j * omega)) for weight in problem.weights.performance], axis=0)
     asked = omega[sizes > max(1.0, 1.2 * sizes[-1])]
     if not asked.size:

@@ -10,28 +10,21 @@ less the rows and columns of any weight that is not given.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rigloop._errors import InputError
-from rigloop.commissioning.linear.loop_checks import paired_plant
 from rigloop.commissioning.linear.stability import frequency_span
-from rigloop.commissioning.robust._weights import Channels, ChannelWeights, channel_weights
+from rigloop.commissioning.robust._weights import Channels, ChannelWeights
 from rigloop.commissioning.robust.mu import Structure, upper_bound
-from rigloop.commissioning.robust.suggestion import suggestion_text
 from rigloop.control.linear.feedback import sensitivity
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import TransferMatrix
-from rigloop.files.plants.plant import Plant
 
 MAX_CHANNELS = 20
-UNLIMITED_GAIN = (
-    "Nothing in the model or the weights limits the gains, so they are far too high for a real "
-    "plant. State the delay that the model may lack, under [weights]."
-)
-
 _POINTS_PER_DECADE = 25
 _MOST_LOG_POINTS = 600
 _MOST_ADDED_POINTS = 600
@@ -40,25 +33,26 @@ _OFF_ROUND = 1.0000314  # so that no point falls on an undamped pole at a round 
 
 
 class MuProblem:
+    """With only the performance weight, mu is NP. With only the others, it is RS."""
+
     def __init__(self, G: TransferMatrix, weights: ChannelWeights) -> None:
         if max(G.shape) > MAX_CHANNELS:
             raise InputError(f"mu takes up to {MAX_CHANNELS} inputs and outputs. Split G up.")
         self.G, self.weights = G, weights
-        self.channels: Channels = weights.input + weights.output + weights.performance
-        self.uncertain = len(weights.input + weights.output)
-        self.uncertainty_blocks = _blocks(weights.input, weights.full_input)
-        self.uncertainty_blocks += _blocks(weights.output, weights.full_output)
-        self.blocks = self.uncertainty_blocks + _blocks(weights.performance, full=True)
-        counts = (G.shape[1], G.shape[0], G.shape[0])
-        given = [bool(w) for w in (weights.input, weights.output, weights.performance)]
-        self.kept = np.flatnonzero(np.repeat(given, counts))
+        self.channels = weights.input + weights.output + weights.performance
+        self.blocks = _blocks(weights.input, weights.full_input)
+        self.blocks += _blocks(weights.output, weights.full_output)
+        self.blocks += _blocks(weights.performance, full=True)
+        # The rows and columns of the whole N whose weights are given.
+        given = [bool(group) for group in (weights.input, weights.output, weights.performance)]
+        self.kept = np.flatnonzero(np.repeat(given, (G.shape[1], G.shape[0], G.shape[0])))
 
-    def at(self, omega: Floats) -> "Sampled":
-        weights = np.array([weight(1j * omega) for weight in self.channels], complex)
-        return Sampled(self, omega, self.G.response(omega), weights.reshape(-1, len(omega)).T)
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.blocks)
 
     def interconnection(self, K: TransferMatrix, omega: Floats) -> Complexes:
-        return self.at(omega).interconnection(K.response(omega))
+        return Sampled(self, omega).interconnection(K.response(omega))
 
     def weight_corners(self) -> Floats:
         """The weights' corners, and the frequencies where integrating ones pass 1."""
@@ -69,7 +63,10 @@ class MuProblem:
         return np.append(TransferMatrix([self.channels]).corner_frequencies(), crossings)
 
     def frequencies(self, K: TransferMatrix) -> Floats:
-        """A grid from far below to far above every corner, denser where the phase changes fast."""
+        """A grid from far below to far above every corner, denser where the phase changes fast.
+
+        That is at sharp resonances, where a delay turns a loop that has gain, and near instability.
+        """
         corners = [*frequency_span(self.G, K), *self.weight_corners()]
         low, high = 1e-4 * min(corners), 1e3 * max(corners)
         omega = log_grid(low, high, _POINTS_PER_DECADE)
@@ -96,25 +93,27 @@ class MuProblem:
     def _loop(self, K: TransferMatrix, omega: Floats) -> Complexes:
         return _finite(self.G.response(omega) @ K.response(omega))
 
-    def curve(
-        self, K: TransferMatrix, omega: Floats, part: slice, blocks: Sequence[tuple[int, int]]
-    ) -> Floats:
-        """The upper bound on mu of a diagonal part of N."""
-        return upper_bound(self.interconnection(K, omega)[:, part, part], Structure(blocks))[0]
+    def peak(self, K: TransferMatrix, omega: Floats | None = None) -> "Peak":
+        """The peak of mu's upper bound, which means something only if the loop is stable."""
 
-    def performance_peak(self, K: TransferMatrix) -> "Peak":
-        """RP, which means something only if the loop is stable."""
-        return find_peak(lambda w: self.curve(K, w, slice(None), self.blocks), self.frequencies(K))
+        def curve(points: Floats) -> Floats:
+            return upper_bound(self.interconnection(K, points), self.structure)[0]
+
+        return _find_peak(curve, self.frequencies(K) if omega is None else omega)
 
 
-@dataclass(frozen=True, eq=False)
 class Sampled:
     """A problem on a fixed grid, where many controllers can be tried quickly."""
 
-    problem: MuProblem
-    omega: Floats
-    G: Complexes
-    weights: Complexes
+    def __init__(self, problem: MuProblem, omega: Floats) -> None:
+        self.problem, self.omega, self.G = problem, omega, problem.G.response(omega)
+        weights = [weight(1j * omega) for weight in problem.channels]
+        self.weights = np.array(weights, complex).reshape(-1, len(omega)).T
+
+    def rough_peak(self, K: Complexes) -> float:
+        """The largest of the quick upper bounds on mu at the grid's frequencies."""
+        N = self.interconnection(K)
+        return float(upper_bound(N, self.problem.structure, rough=True)[0].max())
 
     def interconnection(self, K: Complexes) -> Complexes:
         """N, of shape (frequencies, channels, channels)."""
@@ -131,29 +130,6 @@ class Sampled:
         SG, kept = at_outputs @ self.G, self.problem.kept
         left = self.weights[:, :, None] * np.concatenate([at_inputs, SG, SG], axis=1)[:, kept]
         return -left, np.concatenate([SG, at_outputs, at_outputs], axis=2)[:, :, kept]
-
-
-def design_problem(plant: Plant, inputs: Sequence[int], method: str) -> MuProblem:
-    """The problem for the paired inputs alone, if there is enough to design for."""
-    G, weights = paired_plant(plant, inputs), channel_weights(plant).for_inputs(inputs)
-    if not (weights.performance and any(weights.input + weights.output)):
-        raise InputError(
-            f"{method} needs both an uncertainty and a performance weight. "
-            f"Give the plant file {suggestion_text(plant)}."
-        )
-    return MuProblem(G, weights)
-
-
-def check_time_limit(seconds: float) -> None:
-    if not 0 < seconds <= 86_400:
-        raise InputError("The time limit must be more than 0 s, and at most a day.")
-
-
-def design_grid(problem: MuProblem, per_decade: float) -> Floats:
-    """From well below the plant's and the weights' corners to well above them."""
-    corners = np.append(problem.G.corner_frequencies(), problem.weight_corners())
-    low, high = (corners.min(), corners.max()) if corners.size else (1.0, 1.0)
-    return log_grid(low / 100, high * 100, per_decade)
 
 
 def log_grid(low: float, high: float, per_decade: float) -> Floats:
@@ -181,11 +157,9 @@ class Peak:
     maxima: tuple[float, ...]
 
 
-def find_peak(
-    curve: Callable[[Floats], Floats], omega: Floats, values: Floats | None = None
-) -> Peak:
+def _find_peak(curve: Callable[[Floats], Floats], omega: Floats) -> Peak:
     """The curve's maximum, with its highest local maxima refined between the grid's points."""
-    values = curve(omega) if values is None else values
+    values = curve(omega)
     for end, inner in ((0, 1), (-1, -2)):
         if values[end] > values[inner] * math.exp(abs(math.log(omega[end] / omega[inner])) / 2):
             beyond = curve(omega[[end]] * (100.0 if end else 0.01))[0]

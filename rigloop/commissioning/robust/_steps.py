@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigloop.commissioning.linear.stability import is_stable
-from rigloop.commissioning.robust._mu_problem import MuProblem
+from rigloop.commissioning.robust._mu_problem import MuProblem, Sampled
 from rigloop.commissioning.robust._weights import Channels, channel_weights
 from rigloop.commissioning.robust.analysis import Robustness
 from rigloop.control.linear.feedback import sensitivity
@@ -25,9 +25,8 @@ def setpoint_steps(result: Robustness) -> tuple[Floats, dict[str, Floats | None]
     if (errors := _harmful_errors(problem, K, omega)).any():
         named = zip(plant.inputs + plant.outputs, errors, strict=True)
         label = ", ".join(f"{name} {100 * error:+.3g} %" for name, error in named if error)
-        factors = _factors(errors, len(plant.inputs)).tolist()
-        rows = (zip(*pair, strict=True) for pair in zip(plant.G, factors, strict=True))
-        plants[label] = TransferMatrix([[g * factor for g, factor in row] for row in rows])
+        factors = _factors(errors, len(plant.inputs))
+        plants[label] = TransferMatrix(np.array(list(plant.G)) * factors)
 
     def steps(G: TransferMatrix, grid: LaplaceGrid) -> Floats:
         S = sensitivity(G(grid.s) @ K(grid.s))
@@ -48,6 +47,7 @@ def setpoint_steps(result: Robustness) -> tuple[Floats, dict[str, Floats | None]
 
 
 def _factors(errors: Floats, inputs: int) -> Floats:
+    """What the gain errors multiply each element of G by."""
     return np.outer(1 + errors[inputs:], 1 + errors[:inputs])
 
 
@@ -58,7 +58,7 @@ def _steady_errors(weights: Channels, count: int) -> list[float]:
 def _harmful_errors(problem: MuProblem, K: TransferMatrix, omega: Floats) -> Floats:
     """Those of the inputs, then of the outputs. Each sign is reversed while that does more harm."""
     outputs, inputs = problem.G.shape
-    weights, sampled, controller = problem.weights, problem.at(omega), K.response(omega)
+    weights, sampled, controller = problem.weights, Sampled(problem, omega), K.response(omega)
     errors = np.array(
         _steady_errors(weights.input, inputs) + _steady_errors(weights.output, outputs)
     )

@@ -1,7 +1,7 @@
 """The weights of a robustness study, as one transfer function for each channel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from rigloop._errors import InputError
 from rigloop.control.linear.transfer import Transfer
@@ -16,17 +16,14 @@ Channels = tuple[Transfer, ...]
 class ChannelWeights:
     """A weight that was not given has no channels."""
 
-    input: Channels
-    output: Channels
-    performance: Channels
-    full_input: bool
-    full_output: bool
-
-    def for_inputs(self, inputs: Sequence[int]) -> "ChannelWeights":
-        return replace(self, input=self.input and tuple(self.input[j] for j in inputs))
+    input: Channels = ()
+    output: Channels = ()
+    performance: Channels = ()
+    full_input: bool = False
+    full_output: bool = False
 
 
-def uncertainty_weight(gain_error: float = 0.0, delay: float = 0.0) -> Transfer:
+def uncertainty_weight(gain_error: float, delay: float) -> Transfer:
     """A weight that covers a gain error of up to this percentage, with a delay of up to this.
 
     With r = gain_error / 100 and x = delay s, it is ((1 + r/2) x + r) / (x/2 + 1), times a
@@ -42,7 +39,7 @@ def uncertainty_weight(gain_error: float = 0.0, delay: float = 0.0) -> Transfer:
     )
 
 
-def performance_weight(bandwidth: float = 0.0, peak_sensitivity: float = _USUAL_PEAK) -> Transfer:
+def performance_weight(bandwidth: float, peak_sensitivity: float) -> Transfer:
     """(s / peak_sensitivity + bandwidth) / s, with the bandwidth in rad per time unit."""
     return Transfer.from_polynomials([1 / peak_sensitivity, bandwidth], [1, 0])
 
@@ -50,7 +47,7 @@ def performance_weight(bandwidth: float = 0.0, peak_sensitivity: float = _USUAL_
 def channel_weights(plant: Plant) -> ChannelWeights:
     given = plant.weights
     if given is None:
-        return ChannelWeights((), (), (), full_input=False, full_output=False)
+        return ChannelWeights()
     performance = given.performance or ()
     try:
         if given.bandwidth or given.peak_sensitivity:

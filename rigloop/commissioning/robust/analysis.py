@@ -1,8 +1,8 @@
 """Whether a controller survives errors in the actuators and sensors: mu analysis."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy
@@ -13,7 +13,7 @@ from rigloop.commissioning.linear.stability import is_stable
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.linear.uncertainty import Uncertainty
 from rigloop.commissioning.rig_files.rig_controller import rig_controller
-from rigloop.commissioning.robust._mu_problem import MuProblem, find_peak
+from rigloop.commissioning.robust._mu_problem import MuProblem, Sampled
 from rigloop.commissioning.robust._weights import channel_weights
 from rigloop.commissioning.robust.mu import mu_bounds
 from rigloop.commissioning.robust.suggestion import suggestion_text
@@ -197,23 +197,21 @@ def robustness(
             f"Only stability was checked. For mu, give the plant file {suggestion_text(plant)}."
         )
         return Robustness(plant, K, True, {}, tuple(warnings), worst)
-    omega, split = problem.frequencies(K), problem.uncertain
-    curves = {}
-    if problem.weights.performance:
-        curves["np"] = _curve(problem, K, omega, slice(split, None), problem.blocks[-1:])
-    if split:
-        curves["rs"] = _curve(problem, K, omega, slice(0, split), problem.uncertainty_blocks)
-    if problem.weights.performance:
+    omega, weights, curves = problem.frequencies(K), problem.weights, {}
+    if weights.performance:
+        curves["np"] = _curve(MuProblem(plant.G, replace(weights, input=(), output=())), K, omega)
+    if weights.input or weights.output:
+        curves["rs"] = _curve(MuProblem(plant.G, replace(weights, performance=())), K, omega)
+    if weights.performance:
         omega = numpy.union1d(omega, [curve.frequency for curve in curves.values()])
-        curves["rp"] = _curve(problem, K, omega, slice(0, None), problem.blocks)
+        curves["rp"] = _curve(problem, K, omega)
+        warnings += unit_warnings(plant, curves["rp"].peak)
     for key, curve in curves.items():
         if math.isinf(curve.peak):
             cure = "The weight asks for more integral action than the controller has."
             if curve.frequency == omega[-1]:
                 cure = "A weight has more zeros than poles, or the derivative has no filter."
             warnings.append(f"{key.upper()} is infinite. {cure}")
-    if "rp" in curves:
-        warnings += unit_warnings(plant, curves["rp"].peak)
     return Robustness(plant, K, True, curves, tuple(warnings), worst)
 
 
@@ -238,9 +236,7 @@ def robust_performance(plant: Plant, tuning: Tuning) -> float | None:
     if not weights.performance:
         return None
     K = _controller(plant, tuning)[0]
-    if not is_stable(plant.G, K):
-        return math.inf
-    return MuProblem(plant.G, weights).performance_peak(K).value
+    return MuProblem(plant.G, weights).peak(K).value if is_stable(plant.G, K) else math.inf
 
 
 def _controller(plant: Plant, given: Any) -> tuple[TransferMatrix, list[str]]:
@@ -250,10 +246,8 @@ def _controller(plant: Plant, given: Any) -> tuple[TransferMatrix, list[str]]:
         tuning = given.for_plant(plant)
         if not tuning.scans:
             return tuning.transfer_matrix(len(plant.inputs)), []
-        rows, idle = (
-            dict(zip(tuning.inputs, tuning.feedback(), strict=True)),
-            [0.0] * len(tuning.inputs),
-        )
+        rows = dict(zip(tuning.inputs, tuning.feedback(), strict=True))
+        idle = [0.0] * len(tuning.inputs)
         return TransferMatrix([rows.get(j, idle) for j in range(len(plant.inputs))]), []
     K = plant.controller if given is None else Plant(plant.G, controller=given).controller
     if K is None:
@@ -264,30 +258,21 @@ def _controller(plant: Plant, given: Any) -> tuple[TransferMatrix, list[str]]:
     return K, []
 
 
-def _curve(
-    problem: MuProblem,
-    K: TransferMatrix,
-    omega: Floats,
-    part: slice,
-    blocks: Sequence[tuple[int, int]],
-) -> MuCurve:
-    bounds = mu_bounds(problem.interconnection(K, omega)[:, part, part], blocks)
-    peak = find_peak(lambda points: problem.curve(K, points, part, blocks), omega, bounds.upper)
-    maxima = numpy.array(peak.maxima or [peak.frequency])
-    refined = mu_bounds(problem.interconnection(K, maxima)[:, part, part], blocks)
-    omega, order = numpy.unique(numpy.append(omega, maxima), return_index=True)
-    upper, lower, perturbations = (
-        numpy.concatenate([getattr(bounds, name), getattr(refined, name)])[order]
-        for name in ("upper", "lower", "perturbation")
-    )
-    worst, case = lower.argmax(), None
-    if part.start < problem.uncertain and lower[worst] > 0 and math.isfinite(peak.value):
-        split, inputs = problem.uncertain, len(problem.weights.input)
-        error = perturbations[worst, :split, :split] * problem.at(omega[[worst]]).weights[0, :split]
+def _curve(problem: MuProblem, K: TransferMatrix, omega: Floats) -> MuCurve:
+    """Both bounds at `omega`, and at the peaks between its points."""
+    peak = problem.peak(K, omega)
+    omega = numpy.union1d(omega, peak.maxima)
+    grid = Sampled(problem, omega)
+    bounds = mu_bounds(grid.interconnection(K.response(omega)), problem.blocks)
+    worst, case = bounds.lower.argmax(), None
+    inputs, both = len(problem.weights.input), len(problem.weights.input + problem.weights.output)
+    if both and bounds.lower[worst] > 0 and math.isfinite(peak.value):
+        error = bounds.perturbation[worst] * grid.weights[worst]
         case = WorstCase(
             float(omega[worst]),
-            1 / float(lower[worst]),
+            1 / float(bounds.lower[worst]),
             error[:inputs, :inputs] if inputs else None,
-            error[inputs:, inputs:] if inputs < split else None,
+            error[inputs:both, inputs:both] if inputs < both else None,
         )
-    return MuCurve(omega, upper, lower, max(peak.value, float(upper.max())), peak.frequency, case)
+    highest = max(peak.value, float(bounds.upper.max()))
+    return MuCurve(omega, bounds.upper, bounds.lower, highest, peak.frequency, case)

@@ -1,11 +1,12 @@
 """Bounds on the structured singular value, for complex blocks, of many matrices at once."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
 from rigloop.control.linear.term import Complexes, Floats
@@ -86,10 +87,9 @@ def upper_bound(
     """
     if structure.count == 1 or not len(stack):
         return np.linalg.norm(stack, 2, axis=(1, 2)), np.zeros((len(stack), structure.count))
-    batch = max(1, _VALUES_PER_BATCH // (structure.count * stack[0].size))
+    batches = min(math.ceil(structure.count * stack.size / _VALUES_PER_BATCH), len(stack))
     finish = (_ROUGH_POWER, 1e-4) if rough else (_LAST_POWER, 1e-7)
-    starts = range(0, len(stack), batch)
-    parts = [_minimised(stack[at : at + batch], structure, *finish) for at in starts]
+    parts = [_minimised(batch, structure, *finish) for batch in np.array_split(stack, batches)]
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
@@ -123,7 +123,7 @@ def _minimised(
 
     The norm is (sum of sigma^p)^(1/p). Each matrix has its own power p, step and stopping test.
     """
-    count = len(stack)
+    count, size = len(stack), max(stack.shape[1:])
     logs = _balanced(stack, structure)
     best, best_logs = np.full(count, np.inf), logs.copy()
     steps, powers = np.zeros_like(logs), np.full(count, _FIRST_POWER)
@@ -138,14 +138,15 @@ def _minimised(
         steps[active[~fell]] /= 4
         moved, values = active[fell], values[fell]
         logs[moved] = tried[fell]
-        model = _Curvature(left[fell], values, right[fell], structure)
-        step, decrement = model.newton(powers[moved], slice(None))
+        on_left = _projections(left[fell], structure.rows, size)
+        on_right = _projections(right[fell].conj().swapaxes(1, 2), structure.columns, size)
+        step, decrement = _newton_step(values, on_left, on_right, powers[moved])
         near = decrement * powers[moved] < 0.02
         smooth = (values[:, 1] / values[:, 0]) ** powers[moved] < 1e-4
         last = smooth | (powers[moved] >= last_power)
         if (sharpen := near & (powers[moved] < last_power) & ~smooth).any():
             powers[moved[sharpen]] *= _POWER_GROWTH
-            step[sharpen] = model.newton(powers[moved[sharpen]], sharpen)[0]
+            step = _newton_step(values, on_left, on_right, powers[moved])[0]
         steps[moved], costs[moved] = step, _log_norm(values, powers[moved])
         done = (abs(steps[active]).max(axis=1) < 1e-9) & ~fell | (best[active] == 0)
         done[fell] |= last & (decrement < tolerance)
@@ -159,43 +160,37 @@ def _log_norm(values: Floats, powers: Floats) -> Floats:
     return np.asarray(np.log(values[:, 0]) + np.log(total) / powers)
 
 
-class _Curvature:
-    """Derivatives of the log of a Schatten norm by the logs of all scales but the last."""
+def _newton_step(
+    singular_values: Floats, on_left: Complexes, on_right: Complexes, powers: Floats
+) -> tuple[Floats, Floats]:
+    """The step -inv(H) g, and the squared Newton decrement g' inv(H) g.
 
-    def __init__(
-        self, left: Complexes, values: Floats, right: Complexes, structure: Structure
-    ) -> None:
-        size = max(left.shape[1], right.shape[1])
-        self._values = np.zeros((len(values), size))
-        self._values[:, : values.shape[1]] = values / values[:, :1]
-        on_left = _projections(left, structure.rows, size)
-        on_right = _projections(right.conj().swapaxes(1, 2), structure.columns, size)
-        self._difference, self._sum = on_left - on_right, on_left + on_right
-
-    def newton(self, powers: Floats, chosen: slice | NDArray[np.bool_]) -> tuple[Floats, Floats]:
-        """The step -inv(H) g, and the squared Newton decrement g' inv(H) g."""
-        values, power = self._values[chosen], powers[:, None]
-        difference = self._difference[chosen]
-        count, free, size = difference.shape[:3]
-        slopes = values ** (power - 2)
-        slopes /= (slopes * values**2).sum(axis=1, keepdims=True)
-        shares = slopes * values**2
-        gradient = np.einsum("nkii,ni->nk", difference, shares).real
-        own, other = values[:, :, None], values[:, None, :]
-        gaps = own**2 - other**2
-        apart = abs(gaps) > 1e-10
-        coupling = (shares[:, :, None] - shares[:, None, :]) / np.where(apart, gaps, 1.0)
-        coupling = np.sqrt(abs(np.where(apart, coupling, (power * slopes / 2)[:, :, None])) / 2)
-        hessian = -power[:, :, None] * gradient[:, :, None] * gradient[:, None, :]
-        for part, weight in ((difference, own + other), (self._sum[chosen], own - other)):
-            flat = (part * (coupling * weight)[:, None]).reshape(count, free, size**2).view(float)
-            hessian += flat @ flat.swapaxes(1, 2)
-        damping = 1e-9 + 0.05 * (gradient**2).sum(axis=1)
-        hessian += damping[:, None, None] * np.eye(free)
-        step = np.zeros((count, free + 1))
-        step[:, :-1] = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
-        decrement = -(step[:, :-1] * gradient).sum(axis=1)
-        return step / np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1), decrement
+    g and H are the derivatives of the log of the Schatten norm by the logs of all scales but the
+    last. `on_left` and `on_right` are the `_projections` of the singular vectors.
+    """
+    difference, power = on_left - on_right, powers[:, None]
+    count, free, size = difference.shape[:3]
+    values = np.zeros((count, size))
+    values[:, : singular_values.shape[1]] = singular_values / singular_values[:, :1]
+    slopes = values ** (power - 2)
+    slopes /= (slopes * values**2).sum(axis=1, keepdims=True)
+    shares = slopes * values**2
+    gradient = np.einsum("nkii,ni->nk", difference, shares).real
+    own, other = values[:, :, None], values[:, None, :]
+    gaps = own**2 - other**2
+    apart = abs(gaps) > 1e-10
+    coupling = (shares[:, :, None] - shares[:, None, :]) / np.where(apart, gaps, 1.0)
+    coupling = np.sqrt(abs(np.where(apart, coupling, (power * slopes / 2)[:, :, None])) / 2)
+    hessian = -power[:, :, None] * gradient[:, :, None] * gradient[:, None, :]
+    for part, weight in ((difference, own + other), (on_left + on_right, own - other)):
+        flat = (part * (coupling * weight)[:, None]).reshape(count, free, size**2).view(float)
+        hessian += flat @ flat.swapaxes(1, 2)
+    damping = 1e-9 + 0.05 * (gradient**2).sum(axis=1)
+    hessian += damping[:, None, None] * np.eye(free)
+    step = np.zeros((count, free + 1))
+    step[:, :-1] = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
+    decrement = -(step[:, :-1] * gradient).sum(axis=1)
+    return step / np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1), decrement
 
 
 def _projections(vectors: Complexes, members: Floats, size: int) -> Complexes:

@@ -42,11 +42,8 @@ def robustness_tables(result: Robustness) -> dict[str, Table]:
     if result.curves:
         rows: list[list[object]] = []
         for key, curve in result.curves.items():
-            outcome = (
-                "pass"
-                if curve.peak < 1
-                else Failed("FAIL" if curve.lower_peak >= 1 else "unproved")
-            )
+            failure = Failed("FAIL" if curve.lower_peak >= 1 else "unproved")
+            outcome = "pass" if curve.peak < 1 else failure
             rows.append([_TESTS[key], curve.peak, curve.lower_peak, curve.frequency, outcome])
         tables["Peaks"] = ["Test", "Peak", "Lower bound", f"At ({unit})", "Below 1?"], rows
     for key, curve in result.curves.items():
