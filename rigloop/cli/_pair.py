@@ -22,8 +22,7 @@ from rigloop.cli._output import (
 )
 from rigloop.cli._pair_options import open_probabilities, scenario_weights
 from rigloop.commissioning.pairing import tables
-from rigloop.commissioning.pairing.pair import pair
-from rigloop.commissioning.pairing.study import PairingStudy
+from rigloop.commissioning.pairing.pair import PairingStudy, pair
 from rigloop.files.plants.plant_file import read_plant
 
 _MOST_UNSTABLE_PRINTED = 32

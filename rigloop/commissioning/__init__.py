@@ -15,9 +15,8 @@ from rigloop.commissioning.linear.interaction import (
 )
 from rigloop.commissioning.linear.tuning import StateSpace, Tuning
 from rigloop.commissioning.methods import tune
-from rigloop.commissioning.pairing.pair import pair
+from rigloop.commissioning.pairing.pair import PairingStudy, pair
 from rigloop.commissioning.pairing.ranking import Pairing, Ranking, rank_pairings
-from rigloop.commissioning.pairing.study import PairingStudy
 from rigloop.commissioning.rig_files.tuned_rig import write_tuned_rig
 from rigloop.commissioning.robust.analysis import MuCurve, Robustness, WorstCase, robustness
 from rigloop.commissioning.robust.dk import tune_dk

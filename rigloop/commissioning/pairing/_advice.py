@@ -77,18 +77,14 @@ def _loops_where(study: Findings, flags: Flags) -> str:
     return listed([study.plant.outputs[y] for (y, _), flag in loops if flag])
 
 
-def _is_tied(study: Findings) -> bool:
-    eid, vi = study.ranking.eid, study.ranking.vi
-    return len(eid) > 1 and eid[0] == eid[1] and bool(np.isclose(vi[0], vi[1], rtol=1e-6))
-
-
 def _disagreements(study: Findings) -> Iterator[str]:
     ranking = study.ranking
     first, by_rga, by_vi = ranking.pairings[0], ranking.least_rga_number, ranking.least_vi
-    if _is_tied(study):
+    eid, vi = ranking.eid, ranking.vi
+    if tied := len(eid) > 1 and eid[0] == eid[1] and np.isclose(vi[0], vi[1], rtol=1e-6):
         yield "At steady state, EID and VI cannot tell the first two pairings apart."
     overruled = first is not study.recommended and first.ni > 0
-    if overruled and by_rga.inputs == first.inputs and not _is_tied(study):
+    if overruled and by_rga.inputs == first.inputs and not tied:
         yield f"This goes against the RGA, which would pair {_named(study, by_rga)}: it sees only"
         yield "steady gains, and no delays or lags."
     if by_rga.inputs not in (first.inputs, study.recommended.inputs):

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from rigloop._errors import RigloopError
@@ -40,10 +40,6 @@ class Dynamics:
         return {"closed_loop": trials, "roma": self.roma and self.roma.as_dict()}
 
 
-class _OutOfTime(RigloopError):
-    pass
-
-
 def compare_dynamics(
     plant: Plant, ranking: Ranking, seconds: float, progress: Progress | None
 ) -> Dynamics | None:
@@ -66,14 +62,14 @@ def compare_dynamics(
 
     def report_progress(fraction: float, detail: str) -> None:
         if time.monotonic() > deadline:
-            raise _OutOfTime("The time limit was reached. Raise it.")
+            raise RigloopError("The time limit was reached. Raise it.")
         if progress and time.monotonic() > deadline - seconds + _SILENT_SECONDS:
             progress(fraction, detail)
 
     def close_loops(pairing: Pairing) -> None:
         try:
             report_progress(len(trials) / (2 * _RIVALS + 2), "closing the loops")
-            tuning = tune_loops(plant, _inputs(pairing), method="simc")
+            tuning = tune_loops(plant, [u for _, u in pairing.loops], method="simc")
             trials[pairing] = closed_loop_response(plant, tuning)
         except (RigloopError, ValueError) as error:
             warnings.append(f"Inputs {in_numbers(pairing.inputs)} were not simulated. {error}")
@@ -97,14 +93,11 @@ def compare_dynamics(
                 close_loops(pairing)
 
     chosen = _chosen(first, trials)
-    ordered = sorted(trials, key=lambda p: (p is not chosen, trials[p].auto.total_iae))
-    found = Dynamics(chosen, tuple(trials[p] for p in ordered), roma, warnings=tuple(warnings))
-    reasons = (*_closed_loop_reasons(plant, first, chosen, trials), *_roma_reasons(found, by_rga))
-    return replace(found, reasons=reasons)
-
-
-def _inputs(pairing: Pairing) -> tuple[int, ...]:
-    return tuple(u for _, u in pairing.loops)
+    order = sorted(trials, key=lambda p: (p is not chosen, trials[p].auto.total_iae))
+    reasons = [*_closed_loop_reasons(plant, first, chosen, trials)]
+    if roma:
+        reasons += _roma_reasons(roma, by_rga, chosen, trials)
+    return Dynamics(chosen, tuple(trials[p] for p in order), roma, tuple(reasons), tuple(warnings))
 
 
 def _chosen(first: Pairing, trials: dict[Pairing, ClosedLoop]) -> Pairing:
@@ -131,8 +124,10 @@ def _closed_loop_reasons(
     rival = min((p for p in trials if p is not chosen), key=error.__getitem__, default=None)
     if chosen is not first:
         yield f"The dynamics overrule the steady-state choice, inputs {in_numbers(first.inputs)}."
-        if late := _later_paths(plant, first, chosen):
-            yield late
+        theirs, ours = longest_delay(plant.G, first), longest_delay(plant.G, chosen)
+        if theirs > ours:
+            against = f"{ours:g}" if ours else "none"
+            yield f"Its paths have up to {theirs:g} {plant.time_unit} of delay, against {against}."
         rival = first
     if rival is None:
         yield "Tuned by SIMC, it is stable in simulation."
@@ -150,26 +145,18 @@ def _closed_loop_reasons(
             yield f"With {plant.outputs[held]} in manual, that tuning is unstable."
 
 
-def _later_paths(plant: Plant, first: Pairing, chosen: Pairing) -> str:
-    theirs, ours = longest_delay(plant.G, first), longest_delay(plant.G, chosen)
-    if theirs <= ours:
-        return ""
-    against = f"{ours:g}" if ours else "none"
-    return f"Its paths have up to {theirs:g} {plant.time_unit} of delay, against {against}."
-
-
-def _roma_reasons(found: Dynamics, by_rga: Pairing) -> Iterator[str]:
-    if not (roma := found.roma):
-        return
+def _roma_reasons(
+    roma: Roma, by_rga: Pairing, chosen: Pairing, trials: dict[Pairing, ClosedLoop]
+) -> Iterator[str]:
     if roma.inputs is None:
         yield "Relay tests (ROmA) cannot tell the pairings apart."
-    elif roma.inputs == found.recommended.inputs:
+    elif roma.inputs == chosen.inputs:
         yield "Relay tests (ROmA) agree."
     else:
         against = "recommend against the RGA" if roma.inputs != by_rga.inputs else "disagree"
         yield f"Relay tests (ROmA) {against}, and point to inputs {in_numbers(roma.inputs)}."
-        errors = {trial.tuning.inputs: trial.auto.total_iae for trial in found.trials}
-        if errors.get(roma.inputs, 0.0) > errors.get(_inputs(found.recommended), math.inf):
+        errors = {pairing.inputs: trial.auto.total_iae for pairing, trial in trials.items()}
+        if errors.get(roma.inputs, 0.0) > errors.get(chosen.inputs, math.inf):
             yield "The simulation does not bear that out."
     if roma.warnings:
         yield "`rigloop roma` lists the warnings about those tests."

@@ -5,7 +5,7 @@ axis of every array here runs over pairings, which keeps numpy's inner loops lon
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,17 +96,13 @@ def principal_minors(matrices: Floats, *, exact_zeros: bool = False) -> Floats:
     return minors.reshape(-1, count)
 
 
-@dataclass(frozen=True)
-class Scores:
+class Scores(NamedTuple):
     """Of each of several pairings."""
 
     eid: Floats
+    vi: Floats
     variances: Floats  # (loops, pairings)
     unstable: Flags  # (scenarios, pairings)
-
-    @property
-    def vi(self) -> Floats:
-        return np.asarray(np.hypot.reduce(self.variances, axis=0))
 
 
 class Integrity:
@@ -129,13 +125,17 @@ class Integrity:
         halves = self.probability.reshape(-1, 2, 1 << loop)
         return np.asarray((halves[:, 0] + halves[:, 1]).ravel())
 
-    def relative_expected_gains(self, minors: Floats, loop: int) -> Floats:
-        """REG of `loop` by state of the others, for one pairing. NaN where it has no value."""
-        halves = minors.reshape(-1, 2, 1 << loop)
-        with np.errstate(all="ignore"):
-            gains = (halves[:, 1] / halves[:, 0]).ravel()
-            relative = gains / (self._others(loop) @ np.where(np.isfinite(gains), gains, 0.0))
-        return np.where(np.isfinite(relative), relative, np.nan)
+    def relative_expected_gains(self, matrix: Floats) -> Floats:
+        """REG of one pairing, by loop and scenario. NaN where the loop is open or has no gain."""
+        minors = principal_minors(matrix[..., None])
+        table = np.full((self.loops, len(minors)), np.nan)
+        for loop, row in enumerate(table):
+            halves = minors.reshape(-1, 2, 1 << loop)
+            with np.errstate(all="ignore"):
+                gains = halves[:, 1] / halves[:, 0]
+                expected = self._others(loop) @ np.where(np.isfinite(gains), gains, 0.0).ravel()
+                row.reshape(halves.shape)[:, 1] = gains / expected
+        return np.where(np.isfinite(table), table, np.nan)
 
     def scores(self, matrices: Floats) -> Scores:
         """For balanced matrices (n, n, count), each with its pairing on the diagonal.
@@ -175,12 +175,7 @@ class Integrity:
             variances = squares / expected**2 - 1  # E[(REG - 1)^2], as E[REG] is 1
         variances[variances < CANCELLED] = 0.0
         eid = np.round(self.probability @ ~unstable, 12)  # rounding error must not break a tie
-        return Scores(eid, variances, unstable)
-
-
-def in_pairing_order(gain: Floats, orders: Orders) -> Floats:
-    """The matrix with its columns in each order, (n, n, count)."""
-    return np.ascontiguousarray(gain[:, orders.T])
+        return Scores(eid, np.hypot.reduce(variances, axis=0), variances, unstable)
 
 
 def best_first(eid: Floats, vi: Floats, tie_breaker: Floats | float = 0.0) -> Orders:

@@ -1,6 +1,7 @@
 """`pair`: from a plant to interaction measures, ranked pairings and a recommendation."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +17,27 @@ from rigloop.commissioning.pairing._advice import advice
 from rigloop.commissioning.pairing._confidence import confidence
 from rigloop.commissioning.pairing._dynamics import compare_dynamics
 from rigloop.commissioning.pairing._integrity import ScenarioWeights
+from rigloop.commissioning.pairing._report import write_report
+from rigloop.commissioning.pairing.findings import Findings
 from rigloop.commissioning.pairing.ranking import RIVALS, PlantLike, rank_pairings
-from rigloop.commissioning.pairing.study import PairingStudy
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.files.plants.plant import Plant, as_plant
 
 _FREQUENCIES = 121
+
+
+@dataclass(frozen=True, eq=False)
+class PairingStudy(Findings):
+    """Interaction measures, the steady-state `ranking`, and the pairing that is `recommended`.
+
+    Matrices are (outputs, inputs). Column k of `input_directions` and of `output_directions`
+    belongs to singular value k. `rga_over_frequency` is (len(omega), outputs, inputs), with
+    `omega` in rad per time unit; both are empty for a matrix of gains.
+    """
+
+    def write_report(self, path: str | PathLike[str], *, title: str = "") -> None:
+        """One self-contained HTML page, with plots."""
+        write_report(self, path, title)
 
 
 def pair(

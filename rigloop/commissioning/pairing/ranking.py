@@ -28,7 +28,6 @@ from rigloop.commissioning.pairing._integrity import (
     best_first,
     independent_scenarios,
     open_probabilities,
-    principal_minors,
     weighted_scenarios,
 )
 from rigloop.commissioning.pairing.search import Scored, Search
@@ -96,12 +95,7 @@ class Pairing:
 
         It is NaN where the row's own loop is open, or its gain is undefined.
         """
-        minors = principal_minors(self._matrix[..., None])
-        table = np.full((len(self._matrix), len(minors)), np.nan)
-        for loop, row in enumerate(table):
-            gains = self._integrity.relative_expected_gains(minors, loop)
-            row.reshape(-1, 2, 1 << loop)[:, 1] = gains.reshape(-1, 1 << loop)
-        return table
+        return self._integrity.relative_expected_gains(self._matrix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +116,7 @@ class Ranking:
 
     @property
     def _workable(self) -> list[Pairing]:
-        """Without those of negative Niederlinski index or with a weak input, if any is left."""
+        """The pairings of positive Niederlinski index and no weak input, where there are such."""
         kept = [p for p in self.pairings if p.ni > 0 or not self.candidates] or list(self.pairings)
         return [pairing for pairing in kept if not pairing._weak] or kept
 
@@ -183,7 +177,7 @@ def rank_pairings(
             integrity = Integrity(independent_scenarios(chances[square.rows]))
         else:
             integrity = Integrity(weighted_scenarios(scenarios, ny))
-        # A share in proportion to the candidates, with slack for the small ones' overhead.
+        # The time left is shared by number of candidates, plus a tenth for setting up.
         share = min(1.0, 0.1 + options.count / sum(each.count for _, each in choices[done:]))
         search = Search(square.gain, integrity, left * share, None if choices[1:] else progress)
         if scenarios is None and len(parts := _independent_parts(square)) > 1 and candidates:
@@ -231,7 +225,7 @@ def _squares(gain: Floats) -> tuple[list[_Square], bool]:
 
 
 def _choices(squares: list[_Square]) -> tuple[list[tuple[_Square, Assignments]], int]:
-    """What to score in each square, and how many true candidates that is."""
+    """What to score in each square, and the number of candidates. With none, the least bad."""
     choices = [(square, Assignments(square.relative > POSITIVE)) for square in squares]
     if candidates := sum(options.count for _, options in choices):
         return [choice for choice in choices if choice[1].count], candidates
@@ -301,25 +295,18 @@ def _ranking(
     candidates: int,
     proven: bool,
 ) -> Ranking:
-    eid = np.concatenate([scored.eid for *_, scored in results])
-    vi = np.concatenate([scored.vi for *_, scored in results])
-    numbers = np.concatenate([rga_numbers(s.relative, scored.orders) for s, _, scored in results])
-    # The whole plant's RGA also sees which of the spare inputs or outputs matter.
-    overall = np.concatenate(
-        [
-            rga_numbers(part := whole[np.ix_(s.rows, s.columns)], scored.orders) - abs(part).sum()
-            for s, _, scored in results
-        ]
-    ).round(9)
-    starts = np.cumsum([0] + [len(scored.eid) for *_, scored in results])
-
-    uses_weak = [weak_inputs(whole)[square.columns].any() for square, *_ in results]
-    weak = np.repeat(uses_weak, np.diff(starts))
+    """Ranks the pairings of all squares together. `whole` is the RGA of the whole plant."""
+    which = np.repeat(range(len(results)), [len(scored.eid) for *_, scored in results])
+    orders, eid, vi, variances = Scored.joined(scored for *_, scored in results)
+    weak = np.array([weak_inputs(whole)[square.columns].any() for square, *_ in results])[which]
+    # The RGA number against the whole plant's RGA, which also sees which spare signals matter.
+    # The part that is the same for every pairing is left out.
+    parts = ((whole[np.ix_(s.rows, s.columns)], scored.orders) for s, _, scored in results)
+    overall = np.concatenate([rga_numbers(part, each) - abs(part).sum() for part, each in parts])
+    overall = overall.round(9)
 
     def pairing(at: int) -> Pairing:
-        which = int(np.searchsorted(starts, at, side="right")) - 1
-        square, integrity, scored = results[which]
-        order = scored.orders[at - starts[which]]
+        (square, integrity, _), order = results[which[at]], orders[at]
         inputs = dict(zip(square.rows, (square.columns[k] for k in order), strict=True))
         matrix = square.gain[:, order]
         return Pairing(
@@ -327,9 +314,9 @@ def _ranking(
             eid=float(eid[at]),
             vi=float(vi[at]),
             ni=float(np.linalg.det(matrix / matrix.diagonal())),
-            rga_number=float(numbers[at]),
+            rga_number=float(rga_numbers(square.relative, order[None])[0]),
             relative_gains=square.relative[np.arange(len(order)), order],
-            variances=scored.variances[at - starts[which]],
+            variances=variances[at].copy(),
             _matrix=matrix,
             _integrity=integrity,
             _weak=bool(weak[at]),

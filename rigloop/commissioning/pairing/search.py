@@ -1,15 +1,16 @@
 """Scores every candidate pairing of a square matrix, or searches where there are too many."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import cache
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from rigloop.commissioning.linear.assignments import Assignments, Flags, Orders, cheapest
 from rigloop.commissioning.linear.progress import Progress
-from rigloop.commissioning.pairing._integrity import Integrity, best_first, in_pairing_order
+from rigloop.commissioning.pairing._integrity import Integrity, best_first
 from rigloop.control.linear.term import Floats
 
 _NUMBERED_AT_ONCE = 4096
@@ -19,17 +20,17 @@ _STARTS_A_ROUND = 6
 _PATIENCE = 40  # rounds without a better pairing, after which the search ends early
 
 
-@dataclass(frozen=True)
-class Scored:
+class Scored(NamedTuple):
     """Pairings with their scores, in no order."""
 
     orders: Orders  # (count, loops)
     eid: Floats
+    vi: Floats
     variances: Floats  # (count, loops)
 
-    @property
-    def vi(self) -> Floats:
-        return np.asarray(np.hypot.reduce(self.variances, axis=1))
+    @staticmethod
+    def joined(parts: Iterable["Scored"]) -> "Scored":
+        return Scored(*map(np.concatenate, zip(*parts, strict=True)))
 
     def best(self, count: int) -> Orders:
         return self.orders[best_first(self.eid, self.vi)[:count]]
@@ -51,29 +52,28 @@ class Search:
 
     @property
     def scored(self) -> Scored:
-        columns = zip(*((p.orders, p.eid, p.variances) for p in self._parts), strict=True)
-        self._parts = [Scored(*map(np.concatenate, columns))]
+        self._parts = [Scored.joined(self._parts)]
         return self._parts[0]
 
     def _spent(self) -> float:
         return (time.monotonic() - self._started) / self._seconds
 
     def score(self, orders: Orders) -> None:
+        """One batch of them at least, and the rest while there is time."""
         for start in range(0, len(orders), self._integrity.batch):
-            if self._parts and self._spent() > 1:
+            batch = orders[start : start + self._integrity.batch]
+            scores = self._integrity.scores(np.ascontiguousarray(self._gain[:, batch.T]))
+            self._parts.append(Scored(batch, scores.eid, scores.vi, scores.variances.T))
+            self._count += len(batch)
+            if self._spent() > 1:
                 return
-            self._score_batch(orders[start : start + self._integrity.batch])
-
-    def _score_batch(self, batch: Orders) -> None:
-        scores = self._integrity.scores(in_pairing_order(self._gain, batch))
-        self._parts.append(Scored(batch, scores.eid, scores.variances.T))
-        self._count += len(batch)
 
     def run(self, candidates: Assignments, relative: Floats) -> None:
         """Score all of `candidates` if time allows, and else search among them."""
         step = min(_NUMBERED_AT_ONCE, 4 * self._integrity.batch)
         for start in range(0, candidates.count, step):
             spent, done = self._spent(), start / candidates.count
+            # Too slow to score them all: judged after the trial, or at once if 100 times too slow.
             if spent > max(done, _TRIAL_SHARE) or (start and spent > 100 * done):
                 self._search(candidates, relative)
                 return
@@ -98,9 +98,8 @@ class Search:
                 self.score(orders)
 
         # The RGA's own choice is scored even if there is time for nothing else.
-        if (first := cheapest(cost)).tobytes() not in seen:
-            self._score_batch(first[None])
-            seen.add(first.tobytes())
+        first = cheapest(cost)
+        score_promising(first[None])
         leader, idle = b"", 0
         while self._spent() < 1 and idle < _PATIENCE and self._count < candidates.count:
             noise = random.gumbel(size=(_STARTS_A_ROUND, *cost.shape))
@@ -143,16 +142,17 @@ def _neighbours(order: Orders, allowed: Flags) -> Orders:
 
 
 def _interaction(gain: Floats, orders: Orders) -> Floats:
-    """A quick heuristic: how far the scaled 2x2 and 3x3 principal minors are from 1."""
+    """A quick heuristic: how far the scaled 2x2 and 3x3 principal minors are from 1.
+
+    A minor that is not positive counts most, as its scenario is unstable.
+    """
     loops = len(gain)
-    a = in_pairing_order(gain, orders)
+    a = np.ascontiguousarray(gain[:, orders.T])  # (loops, loops, pairings)
     a = a / a[np.arange(loops), np.arange(loops)][:, None]
     both = a * a.transpose(1, 0, 2)
     i, j, k = _groups(loops, 3).T
     round_trips = a[i, j] * a[j, k] * a[k, i] + a[i, k] * a[k, j] * a[j, i]
     twos = 1 - both[tuple(_groups(loops, 2).T)]
     threes = 1 - both[i, j] - both[j, k] - both[i, k] + round_trips
-    return sum(
-        (weight * ((d <= 0) + 0.2 * abs(d - 1) / (abs(d) + 1)).sum(axis=0))
-        for weight, d in ((loops / 3, twos), (1.0, threes))
-    ) + np.zeros(len(orders))
+    twos, threes = ((d <= 0) + 0.2 * abs(d - 1) / (abs(d) + 1) for d in (twos, threes))
+    return np.asarray(loops / 3 * twos.sum(axis=0) + threes.sum(axis=0))
