@@ -77,10 +77,3 @@ def sd_about_trend(values: Sequence[float]) -> float:
         if (kept == before).all():
             break
     return math.sqrt(float(np.sum(errors[kept] ** 2)) / max(int(kept.sum()) - 4, 1))
-
-
-def sd_of_third_difference(values: Sequence[float]) -> float:
-    """The sd of white noise on a few values, from their rms third difference."""
-    for _ in range(3):
-        values = list(map(sub, values[1:], values))
-    return math.hypot(*values) / math.sqrt(len(values)) / _difference_gain(3)

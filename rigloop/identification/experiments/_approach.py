@@ -26,7 +26,7 @@ _GAIN_FALLS_BY, _GAIN_RISES_BY = 0.6, 3.0  # the factors by which one move may c
 _STEPS_BEFORE_A_TRIP = 8  # the probe hurries so as to make this many before a drift ends the test
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Start:
     """The measurement's `value` and `drift` before the probe, and where it is to go."""
 

@@ -123,10 +123,10 @@ class LevelMoves(Experiment):
         yield
         self.lowest, self.highest = min(self.lowest, self._level), max(self.highest, self._level)
 
-    def _hold(self, fraction: float, seconds: float, lag: float = 0.0) -> Script[None]:
-        end = self.time + seconds + self._ramp_time(fraction)
+    def _pause(self, seconds: float) -> Script[None]:
+        end = self.time + seconds + self._ramp_time(0.0)
         while self.time < end:
-            yield from self._scan(fraction, lag)
+            yield from self._scan(0.0)
 
     def _move(
         self,
@@ -136,13 +136,11 @@ class LevelMoves(Experiment):
         *,
         lag: float = 0.0,
         patient: bool = False,
-        safe_to: float = -math.inf,
     ) -> Script[Move]:
         """Hold a command until the level is about to reach `target`, or stalls.
 
         The level must start to move within `timeout` seconds. It has stalled when its rate is far
         below the peak; or, if `patient`, far below the last stride's, which suits a widening tank.
-        A fill is known to be safe up to the level `safe_to`, so it does not stop before that.
         """
         move, min_move = Move(self.time, self._level, self._level), self._min_move
         sign, ramp = math.copysign(1.0, target - self._level), self._ramp_time(fraction)
@@ -169,7 +167,7 @@ class LevelMoves(Experiment):
                 deadline = self.time + STALL_RATIO * expected + self._filter_time
             # Stop early: dead time and the median filter let the level run on.
             overrun = move.rate * ((lag or move.dead_time) + ramp / 2 + self.period)
-            if move.distance and sign * (level - target) + overrun >= 0 and level >= safe_to:
+            if move.distance and sign * (level - target) + overrun >= 0:
                 move.arrived = True
                 break
         return move

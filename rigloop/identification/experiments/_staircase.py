@@ -11,13 +11,12 @@ from rigloop.identification.experiments._level_moves import (
     Move,
 )
 from rigloop.identification.experiments.experiment import NOISE_SCANS, Aborted, Script
-from rigloop.identification.noise import sd_about_trend, white_noise_sd
+from rigloop.identification.noise import white_noise_sd
 
 # The commands that are tried in turn, as fractions of the actuator's range.
 _COMMANDS = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
 _MIN_RAISE = 0.005  # from one command to the next
 _MAX_FILLS = 25
-_MAX_SHORT_FILLS = 5  # the most fills that may be stopped well below the top
 _SURELY_EMPTY = 0.15  # a level below this fraction of the span needs no drain at the start
 _FIRST_FILL = 0.25  # the first fill goes this fraction of the way to the top
 # A fill from the bottom to the top must take at least this many scans, and this many lags.
@@ -52,14 +51,13 @@ class _FirstRise:
 class TankResponse:
     """What a fill at the command `fraction`, and the short drain after it, have shown.
 
-    `rise` and `fall` are the level's rates, and `peak` is how high it went. A fill must show within
-    `timeout` seconds. `strongest` is the strongest command that an upper tank allows.
+    `rise` and `fall` are the level's rates. A fill must show within `timeout` seconds. `strongest`
+    is the strongest command that an upper tank allows.
     """
 
     fraction: float
     rise: float
     fall: float
-    peak: float
     lag: float
     timeout: float
     strongest: float
@@ -85,11 +83,6 @@ class Staircase(LevelMoves):
             if (overfull or runs_dry) and scans > NOISE_SCANS / 3:
                 break
         self.measure_noise(scans)
-        # A tank that has run empty leaves a corner in one half of the readings. That is not noise.
-        for i, readings in enumerate(self.latest(scans) if scans >= NOISE_SCANS else ()):
-            half = len(readings) // 2
-            quieter = min(sd_about_trend(readings[:half]), sd_about_trend(readings[half:]))
-            self.noise[i] = min(self.noise[i], max(2 * quieter, self.loops[i].resolution / 2))
         rising = self._level > before + self._dip and self.setup.tanks == 1
         if rising and self._level < self.middle:  # another inflow may only hold a low level
             yield from self._move(0.0, self.middle + self._dip, self._pulse_time(0.1))
@@ -110,6 +103,7 @@ class Staircase(LevelMoves):
                 f"{self._safe_end}. {cure}"
             )
         self._set_band()
+        self.highest = self._level
 
     def _first_rise(self) -> Script[_FirstRise]:
         empty, began = self._level, self.time
@@ -127,7 +121,7 @@ class Staircase(LevelMoves):
                     return first
             # A pipe that empties between pulses may need them all, with no pause. The wait lets
             # out what the pulses have pumped past a stuck sensor.
-            yield from self._hold(0.0, self.time_scale)
+            yield from self._pause(self.time_scale)
             empty, began = self._level, self.time
             for fraction in _COMMANDS:
                 self.stage = f"priming the pipe, with {self._at(fraction)}"
@@ -165,11 +159,11 @@ class Staircase(LevelMoves):
                 yield from self._scan(0.0)
             # The level has risen after the pulse, so there is a delay or the tank is slow.
             lag = self.time - start
-            yield from self._hold(0.0, pause / 3)
+            yield from self._pause(pause / 3)
             fill = yield from self._first_fill(fraction, 1.5 * lag, lag)
         if fill.distance > 2 * self._min_move:
             return _FirstRise(fraction, fill, empty)
-        yield from self._hold(0.0, pause)
+        yield from self._pause(pause)
         return None
 
     def _staircase(self, first: _FirstRise) -> Script[tuple[TankResponse, bool]]:
@@ -177,27 +171,26 @@ class Staircase(LevelMoves):
         reach, because it is above the level that the strongest command holds.
         """
         fraction, fill, floor = first.fraction, first.fill, self.tested.floor
-        patient, short_fills, lag, low = self.outlet, 0, 0.0, True
+        patient, lag, low = self.outlet, 0.0, True
         for count in range(_MAX_FILLS):
             # An empty tank is outside the model, so the fit starts after it last ran empty.
             if not count or (low and fill.origin < first.empty + self._min_move):
                 self.fit_from = min(fill.began + fill.first_seen + 2 * fill.dead_time, self.time)
-            stopped_at, safe_to = self._level, -math.inf
             seen = yield from self._drain_a_little(first, fraction, fill, lag)
             lag, low = seen.lag, self.highest < self.middle
             self.progress = 0.5 * min((self.highest - floor) / (self.top - floor), 1.0)
-            if fill.arrived and (count or self.outlet):
-                short_fills += 1
-                if self.highest > self.top - 1.5 * self._dip or short_fills > _MAX_SHORT_FILLS:
-                    break
-                # A narrow bottom, or a pipe that primes, made the overrun seem longer than it was.
-                safe_to, patient = stopped_at + (self.top - seen.peak) / 2, True
-            elif patient and (fraction >= 0.98 * seen.strongest or fill.throttled):
+            if fill.arrived and count:  # the first fill only goes part of the way
+                break
+            if (
+                patient
+                and not fill.arrived
+                and (fraction >= 0.98 * seen.strongest or fill.throttled)
+            ):
                 return seen, True
-            elif not fill.arrived:
+            if not fill.arrived:
                 fraction = self._next_fraction(seen)
                 patient = fraction >= seen.strongest or fraction < 1.1 * seen.fraction
-            fill = yield from self._fill(seen, fraction, self.top, patient=patient, safe_to=safe_to)
+            fill = yield from self._fill(seen, fraction, self.top, patient=patient)
         return seen, False
 
     def _drain_a_little(
@@ -211,7 +204,8 @@ class Staircase(LevelMoves):
             at_stop = yield from self._lag_at_the_stop(stop, fill, fall, first.empty)
             # A pipe, a pump or a sensor lags no longer at a stop than at the first start. An upper
             # tank does: when empty it passed the water on at once, and now it has to drain first.
-            if at_stop > first.fill.first_seen + self.setup.known_lag + ramp_time / 2:
+            at_start = max(first.fill.first_seen, self._filter_time)
+            if at_stop > at_start + self.setup.known_lag + ramp_time / 2:
                 if not fill.arrived or fill is first.fill:
                     raise Aborted(
                         f"{self.tested.output} seems to answer {self.tested.input} through a "
@@ -225,7 +219,6 @@ class Staircase(LevelMoves):
             fraction=fraction,
             rise=fill.rate,
             fall=fall.peak_rate,
-            peak=fall.highest,
             lag=min(fill.dead_time, fall.dead_time),  # priming delays a start, but not a stop
             timeout=2 * wait + STALL_RATIO * self._min_move / fill.peak_rate + self._filter_time,
             strongest=strongest,
@@ -280,13 +273,7 @@ class Staircase(LevelMoves):
         return max(following, seen.fraction)
 
     def _fill(
-        self,
-        seen: TankResponse,
-        fraction: float,
-        target: float,
-        *,
-        patient: bool = True,
-        safe_to: float = -math.inf,
+        self, seen: TankResponse, fraction: float, target: float, *, patient: bool = True
     ) -> Script[Move]:
         """Call it only when the level has just been seen to fall. It makes two attempts."""
         for timeout in (seen.timeout, 2 * seen.timeout):
@@ -296,9 +283,7 @@ class Staircase(LevelMoves):
                 yield from self._drain(excess, seen.lag)
             self.stage = f"filling with {self._at(fraction)}"
             target = max(target, self._level + self._min_move)
-            fill = yield from self._move(
-                fraction, target, timeout, lag=seen.lag, patient=patient, safe_to=safe_to
-            )
+            fill = yield from self._move(fraction, target, timeout, lag=seen.lag, patient=patient)
             if fill.distance:
                 return fill
             yield from self._drain(self._dip, seen.lag)  # it aborts if the sensor is stuck

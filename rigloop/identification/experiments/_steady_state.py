@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from rigloop.identification.experiments.experiment import NOISE_SCANS, Experiment, Script
-from rigloop.identification.noise import sd_of_third_difference
+from rigloop.identification.noise import white_noise_sd
 
 # The drift allowed from one quarter to the next, as a fraction of the output's whole move. A
 # first-order lag meets this after about five time constants.
@@ -57,7 +57,7 @@ def course(test: Experiment, i: int, since: float) -> Course:
     # The standard error of the difference between two quarters' means. The scatter of the blocks
     # shows noise that is filtered, or that has grown since it was measured.
     white = test.noise[i] * math.sqrt(2 * test.period / quarter)
-    scatter = sd_of_third_difference(means[: _BLOCKS // 2]) * math.sqrt(2 * block / quarter)
+    scatter = white_noise_sd(means[: _BLOCKS // 2], 3) * math.sqrt(2 * block / quarter)
     error = _SIGNIFICANT * max(white, scatter)
     value, slope = trend.mean(quarter), trend.line(2 * quarter)[1]
     before = trend.mean(test.period, elapsed)

@@ -6,7 +6,6 @@ about the rate measured so far. A stronger fill begins only after the level has 
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from rigloop.identification.experiments._level_moves import TOP, TankSetup
 from rigloop.identification.experiments._staircase import SECOND_TANK_CURE, Staircase, TankResponse
@@ -17,18 +16,7 @@ __all__ = ["SECOND_TANK_CURE", "TOP", "FillDrain", "TankSetup"]
 # The search for the command that holds the middle level ends after this many bisections, or when
 # that command is known to within this fraction.
 _BISECTIONS, _NARROW = 4, 0.25
-_MIN_SCANS_TO_RAMP = 10  # a shorter ramp shows nothing, and is left out
 _MIN_REACH = 4  # the level must get this many short drains above the bottom
-
-
-@dataclass
-class _Bracket:
-    """Two commands, under which the middle level falls and rises, and how fast it does."""
-
-    low: float
-    high: float
-    falling: float
-    rising: float
 
 
 class FillDrain(Staircase):
@@ -47,19 +35,18 @@ class FillDrain(Staircase):
         first = yield from self._first_rise()
         seen, self.out_of_reach = yield from self._staircase(first)
         top = min(self.top, self.highest)
-        if top < self.bottom + _MIN_REACH * self._dip and self.out_of_reach:
+        if self.out_of_reach and top < self.bottom + _MIN_REACH * self._dip:
             raise Aborted(
-                f"{self.tested.output} rises only to {top:.3g} with {self._at(seen.fraction)}, "
-                "which is too little to learn from. Close the outlet a little, or allow a stronger "
-                "command."
+                f"{self.tested.output} rises only to {top:.3g} with {self._at(seen.fraction)}, too "
+                "little to learn from. Close the outlet a little, or allow a stronger command."
             )
         middle = (top + self.bottom) / 2
-        hold = yield from self._find_the_holding_command(seen, top, middle)
+        low, high = yield from self._hold_the_middle(seen, top, middle)
         # The same levels at other commands tell the tank's shape from its flows.
         strong = self._next_fraction(seen) if top > self.top - 2 * self._dip else seen.fraction
         for weak, level, fraction in (
-            (0.6 * hold.low, (middle + self.bottom) / 2, strong),
-            (0.85 * hold.low, middle, (hold.high + strong) / 2),
+            (0.6 * low, (middle + self.bottom) / 2, strong),
+            (0.85 * low, middle, (high + strong) / 2),
         ):
             self.progress += 0.15
             yield from self._lower(seen, weak, level)
@@ -84,49 +71,46 @@ class FillDrain(Staircase):
                 return False
         return True
 
-    def _find_the_holding_command(
+    def _hold_the_middle(
         self, seen: TankResponse, top: float, middle: float
-    ) -> Script[_Bracket]:
-        """Find the command that holds the middle level, since that is where the loop works."""
-        falling, lifting, lag = seen.fall, seen.fraction, seen.lag
-        if (excess := self._level - middle + 2 * self._dip) > 0:
-            falling = (yield from self._drain(excess, lag)).rate
-        rise = yield from self._fill(seen, lifting, middle)
-        hold = _Bracket(0.0, lifting, falling, rise.rate)
-        settling = lag + self._filter_time
-        seconds = settling + 2 * self._dip / (hold.falling + hold.rising)
+    ) -> Script[tuple[float, float]]:
+        """Returns two commands, under which the middle level falls and rises.
+
+        That is where the loop works. The command is also ramped down and up through them, because
+        a valve that sticks gives other flows going up.
+        """
+        low, high, lag = 0.0, seen.fraction, seen.lag
+        fall = yield from self._drain(max(self._level - middle, 0.0) + 2 * self._dip, lag)
+        rise = yield from self._fill(seen, high, middle)
+        falling, rising, settling = fall.rate, rise.rate, lag + self._filter_time
+        seconds = settling + 2 * self._dip / (falling + rising)
         # A sensor that sticks may let one trial and a half go unseen, and their dead time.
-        if not rise.arrived or middle + 2 * (settling + seconds) * rise.rate > self.tested.ceiling:
+        if not rise.arrived or middle + 2 * (settling + seconds) * rising > self.tested.ceiling:
             yield from self._drain(self._dip, lag)
-            return _Bracket(lifting / 2, lifting, 0.0, 0.0)
+            return high / 2, high
         for _ in range(_BISECTIONS):
-            if hold.high - hold.low < _NARROW * hold.high:
+            if high - low < _NARROW * high:
                 break
-            fraction = (hold.low + hold.high) / 2
+            fraction = (low + high) / 2
             self.stage = f"holding {self._at(fraction)}"
-            yield from self._hold(fraction, settling, lag)
+            scans = math.ceil((settling + self._ramp_time(fraction)) / self.period)
+            yield from self._follow([fraction] * scans, lag)
             before, began = self._level, self.time
             within = yield from self._follow([fraction] * math.ceil(seconds / self.period), lag)
             rate = (self._level - before) / (self.time - began)
             if rate > 0:
-                hold.high, hold.rising = fraction, rate
+                high, rising = fraction, rate
             else:
-                hold.low, hold.falling = fraction, -rate
+                low, falling = fraction, -rate
             if not within:
-                return hold
+                return low, high
             if abs(self._level - before) < self._min_move:
                 yield from self._drain(self._min_move, lag)
-        yield from self._ramp(seen, hold, top)
-        return hold
-
-    def _ramp(self, seen: TankResponse, hold: _Bracket, top: float) -> Script[None]:
-        """Down through the bracket and up again. A valve that sticks gives other flows going up."""
-        width = hold.high - hold.low
-        extra = min(width / 2, seen.fraction - hold.high, hold.low)  # so that such a valve moves
-        fastest = max(hold.rising, hold.falling) + (hold.rising + hold.falling) * extra / width
+        extra = min((high - low) / 2, seen.fraction - high, low)  # so that such a valve moves
+        fastest = max(rising, falling) + (rising + falling) * extra / (high - low)
         room = min(top - self._level, 2 * (self._level - self.bottom))
         count = int(min(room / max(fastest, 1e-30), self.time_scale) / self.period)
-        if count >= _MIN_SCANS_TO_RAMP:
-            self.stage = f"ramping {self.tested.input}"
-            up = [hold.low - extra + (width + 2 * extra) * k / count for k in range(count)]
-            yield from self._follow([*reversed(up), *up], seen.lag)
+        self.stage = f"ramping {self.tested.input}"
+        up = [low - extra + (high - low + 2 * extra) * k / count for k in range(count)]
+        yield from self._follow([*reversed(up), *up], lag)
+        return low, high

@@ -7,7 +7,7 @@ An output's headroom is the distance from the operating point to its trip.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from rigloop.identification.experiments import _approach
 from rigloop.identification.experiments._steady_state import (
@@ -77,22 +77,20 @@ def _set_bands(test: Experiment, centres: Sequence[float], lag: float, advice: s
         test.bands.append(Band(low=low, high=high, advice=advice, lag=lag))
 
 
-def headroom_used(test: Experiment, i: int, centre: float) -> float:
-    """From -1 with output i at its floor, through 0 at `centre`, to 1 at its ceiling."""
-    tested, offset = test.loops[i], test.smooth[i] - centre
-    headroom = tested.ceiling - centre if offset > 0 else centre - tested.floor
+def headroom_used(test: Experiment, i: int, rest: SteadyState, value: float) -> float:
+    """From -1 for a `value` of output i at its floor, through 0 at rest, to 1 at its ceiling."""
+    tested, offset = test.loops[i], value - rest.outputs[i]
+    headroom = tested.ceiling - rest.outputs[i] if offset > 0 else rest.outputs[i] - tested.floor
     return offset / max(headroom, _min_headroom(test, i))
 
 
 def _apply_starting_inputs(test: Experiment) -> bool:
     """Returns whether that moves an input."""
-    moved = False
     for j, tested in enumerate(test.loops):
         test.wanted[j] = tested.limits.clip(
             test.applied[j] if tested.start is None else tested.start
         )
-        moved |= abs(test.wanted[j] - test.applied[j]) > 1e-3 * tested.travel
-    return moved
+    return test.wanted != list(test.applied)
 
 
 def _steady_start(test: Experiment, centres: Sequence[float], ready: Ready) -> Script[list[Course]]:
@@ -151,21 +149,19 @@ def reach_setpoint(test: Experiment, target: Target) -> Script[Relay]:
     resting_input, test.fit_from = test.wanted[0], test.time - NOISE_SCANS * test.period
     test.began_at_rest = not start.drift and tested.start is None
     advice = (
-        "Test when the load is steady, with a smaller `size=`, or at a setpoint further from that "
-        "end."
+        "Test at a steady load, with a smaller `size=`, or at a setpoint further from that end."
     )
     _set_bands(test, [start.setpoint], test.time_scale / 2, advice)
     size = target.size or max(_FIRST_STEP * start.swing / target.sensor_span, _LEAST_FIRST_STEP)
     response = yield from _approach.probe(test, start, size * tested.travel)
-    test.bands = [replace(test.bands[0], lag=response.time / 2)]
-    if start.is_at_the_setpoint:
-        gain = response.gain
-        bias = resting_input + response.sign * (start.setpoint - start.value) / gain
-    else:
+    _set_bands(test, [start.setpoint], response.time / 2, advice)
+    gain = response.gain
+    bias = resting_input + response.sign * (start.setpoint - start.value) / gain
+    if not start.is_at_the_setpoint:
         bias, gain = yield from _approach.steer(test, start, response)
+        _set_bands(test, [start.setpoint], response.time / 2, advice)
         # The fit begins before the next move, when nothing is left in the plant's delay.
         test.fit_from = test.time - response.time / 4
-    _set_bands(test, [start.setpoint], response.time / 2, advice)
     return Relay(
         setpoint=start.setpoint,
         bias=bias,
@@ -177,41 +173,35 @@ def reach_setpoint(test: Experiment, target: Target) -> Script[Relay]:
     )
 
 
+def _headroom_and_swing(test: Experiment, target: Target, setpoint: float) -> tuple[float, float]:
+    headroom = min(setpoint - test.loops[0].floor, test.loops[0].ceiling - setpoint)
+    return headroom, min(_SWING_OF_HEADROOM * headroom, _SWING_OF_RANGE * target.sensor_span)
+
+
 def _rest(test: Experiment, target: Target) -> Script[_approach.Start]:
     """Wait until the measurement is still, or until its drift cannot pass for a response."""
     tested, moved = test.loops[0], _apply_starting_inputs(test)
     setpoint = (tested.floor + tested.ceiling) / 2 if target.setpoint is None else target.setpoint
-
-    def headroom() -> float:
-        return min(setpoint - tested.floor, tested.ceiling - setpoint)
-
-    def swing() -> float:
-        return min(_SWING_OF_HEADROOM * headroom(), _SWING_OF_RANGE * target.sensor_span)
-
-    def negligible(seen: Course) -> float:
-        """The slope that moves the measurement by half a swing in the time that a probe takes."""
-        return swing() / 2 / max(test.time_scale, seen.elapsed)
-
-    def is_still(seen: Course) -> bool:
-        return abs(seen.slope) < max(negligible(seen) / 2, seen.slope_error)
+    slow = (
+        _headroom_and_swing(test, target, setpoint)[1] / test.time_scale
+    )  # a swing in a time scale
 
     def ready(courses: list[Course]) -> bool:
         (seen,) = courses
         late, early, _ = seen.slopes
         if moved and seen.elapsed < test.time_scale:
             return False
-        if is_still(seen):  # unless the noise may still hide a drift that matters
-            return seen.slope_error < negligible(seen) or seen.elapsed > 2 * test.time_scale
+        if abs(seen.slope) < max(slow / 4, seen.slope_error):  # unless noise may hide a drift
+            return seen.slope_error < slow / 2 or seen.elapsed > 2 * test.time_scale
         if seen.elapsed < min(test.time_scale, _REST_SHARE * _approach.time_left(test, seen.slope)):
             return False
         even = abs(late - early) < max(_EVEN * abs(seen.slope), 3 * seen.slope_error)
-        # A warm oven takes hours to cool. The probe only needs its drift to be small and slowing.
-        dying_away = 0 < late / (early or late) < 1 and abs(seen.slope) * test.time_scale < swing()
-        return even or (dying_away and target.setpoint is not None)
+        # A warm oven takes hours to cool. The probe only needs its drift to be slow and slowing.
+        return even or (abs(late) < abs(early) and abs(seen.slope) < slow)
 
     (seen,) = yield from _steady_start(test, [setpoint], ready)
     value = test.trends[0].line(NOISE_SCANS * test.period)[0]
-    drift = 0.0 if is_still(seen) else seen.slopes[0]
+    drift = seen.slopes[0] if abs(seen.slope) > max(slow / 4, seen.slope_error) else 0.0
     if target.setpoint is None:
         if _approach.room(test) > (1 - _approach.AT_LIMIT) * tested.travel:
             raise Aborted(
@@ -219,13 +209,12 @@ def _rest(test: Experiment, target: Target) -> Script[_approach.Start]:
                 "nowhere to test. Give the loop a setpoint."
             )
         setpoint = value
+    headroom, swing = _headroom_and_swing(test, target, setpoint)
     least_swing = _approach.LEAST_SWING_SDS * test.noise[0]
-    if least_swing > headroom() / 2:
+    if least_swing > headroom / 2:
         raise Aborted(
             f"the noise of {tested.output}, {test.noise[0]:.2g} rms, leaves no room to test "
             f"between the setpoint and the end of {tested.floor:g} to {tested.ceiling:g}. "
             "Move the setpoint away from that end, or check the sensor."
         )
-    return _approach.Start(
-        value=value, drift=drift, setpoint=setpoint, swing=max(swing(), least_swing)
-    )
+    return _approach.Start(value, drift, setpoint, max(swing, least_swing))

@@ -31,7 +31,7 @@ from rigloop.identification.experiments.operating_point import (
     reach_setpoint,
     reach_steady_state,
 )
-from rigloop.identification.experiments.relay import HalfCycle, Relay, cycle, half_cycle, mean_input
+from rigloop.identification.experiments.relay import HalfCycle, Relay, half_cycle, mean_input
 from rigloop.identification.relay_cycles import MAX_HYSTERESIS, has_converged, ultimate_gain
 
 MAX_LOOPS = 5
@@ -45,7 +45,6 @@ _MIN_HYSTERESIS = 2e-4  # as a fraction of the span
 # inverse response, and by this many standard deviations of the noise.
 _PROBE_MOVE, _PROBE_SDS = 0.05, 12.0
 _LEAST_ROOM = 0.1  # an input must be this fraction of its step away from its limits
-_SWITCHES_TO_FIND_THE_BIAS = 4
 # Tight control is a PI whose gain and integral time are these multiples of Ku and of the period.
 _TIGHT_GAIN, _TIGHT_TI = 0.4, 1.5
 
@@ -120,9 +119,9 @@ class _RelayExperiment(Experiment):
         """Test one path, from steady state. Returns None if its output does not respond.
 
         With `hold_by`, the other outputs are held by PI loops that are tuned from those tests.
-        `known` is a relay that has already cycled on this path.
+        A `known` relay starts at once, from wherever the output is.
         """
-        if self._tests_begun:
+        if self._tests_begun and not known:
             self.stage, self._holding_loops = "back to the operating point", {}
             self.wanted = list(rest.inputs)
             yield from wait_until(self, has_settled(self, timeout=1.0))
@@ -155,7 +154,7 @@ class _RelayExperiment(Experiment):
         far = max(_PROBE_MOVE * self.loops[i].span, _PROBE_SDS * self.noise[i])
 
         def near_a_trip() -> bool:
-            used = (headroom_used(self, k, centre) for k, centre in enumerate(rest.outputs))
+            used = (headroom_used(self, k, rest, value) for k, value in enumerate(self.smooth))
             return max(map(abs, used)) > REVERSE_AT
 
         def far_enough() -> bool:
@@ -194,17 +193,20 @@ class _RelayExperiment(Experiment):
         while not converged and len(halves) < 2 * _MAX_CYCLES:
             self.stage = f"{title}: cycle {len(halves) // 2 + 1}"
             halves.append((yield from half_cycle(self, relay, halves, lambda: self._filtered[i])))
-            relay = halves[-1].relay
             # The first half cycle is left out: it began wherever the step had left the output.
-            alike = [half for half in halves[1:][-2 * _CYCLES_COMPARED :] if half.relay is relay]
-            if halves[-1].heading < 0 or len(alike) < 4:  # one cycle's asymmetry may be noise
+            relay, last = halves[-1].relay, halves[1:][-2 * _CYCLES_COMPARED :]
+            cycles = list(zip(last[::2], last[1::2], strict=False))
+            periods = [first.duration + second.duration for first, second in cycles]
+            amplitudes = [(first.peak + second.peak) / 2 for first, second in cycles]
+            alike = sum(half.relay is relay for half in last)
+            if halves[-1].heading < 0 or alike < 4:  # one cycle's asymmetry may be noise
                 continue
-            asymmetry = abs(mean_input(alike[-4:]) - relay.bias) / relay.step
-            if asymmetry > _MAX_ASYMMETRY + self.period / (alike[-1].duration + alike[-2].duration):
-                relay = replace(relay, bias=mean_input(alike[-4:]))
-            elif len(alike) == 2 * _CYCLES_COMPARED:
-                converged = self._agree(*_cycles(alike), self.noise[i])
-        periods, amplitudes = _cycles(halves[-2 * _CYCLES_COMPARED :])
+            bias = mean_input(last[-4:])
+            if abs(bias - relay.bias) / relay.step > _MAX_ASYMMETRY + self.period / periods[-1]:
+                relay = replace(relay, bias=bias)
+            elif alike == 2 * _CYCLES_COMPARED:
+                steady = has_converged(periods, _TOLERANCE, self.period)
+                converged = steady and has_converged(amplitudes, _TOLERANCE, self.noise[i])
         period, amplitude = fmean(periods), fmean(amplitudes)
         # The excerpt has the first and the last switch, at the times when they were called for.
         end = self.time - relay.delay
@@ -220,12 +222,6 @@ class _RelayExperiment(Experiment):
             too_fast=period < _MIN_SCANS_IN_A_CYCLE * self.period
             or relay.hysteresis > MAX_HYSTERESIS * amplitude,
         )
-
-    def _agree(self, periods: list[float], amplitudes: list[float], noise: float) -> bool:
-        """A switch can come a scan late, and the noise moves it too."""
-        jitter = self.period + min(periods) * min(noise / min(amplitudes) / 2, _TOLERANCE)
-        steady = has_converged(periods, _TOLERANCE, jitter)
-        return steady and has_converged(amplitudes, _TOLERANCE, noise)
 
     def _delay_for(self, period: float) -> float:
         """Half of `period`, or of the shortest usable cycle, rounded up to whole scans."""
@@ -278,12 +274,6 @@ def _pole(tested: LoopUnderTest, dt: float) -> float:
     return math.exp(-dt / tested.filter_time) if tested.filter_time else 0.0
 
 
-def _cycles(halves: Sequence[HalfCycle]) -> tuple[list[float], list[float]]:
-    """The periods and the amplitudes of whole cycles."""
-    cycles = list(zip(halves[::2], halves[1::2], strict=True))
-    return [a.duration + b.duration for a, b in cycles], [(a.peak + b.peak) / 2 for a, b in cycles]
-
-
 class RelayTest(_RelayExperiment):
     """Loop `input`'s input against loop `output`'s output.
 
@@ -321,7 +311,6 @@ class RelayTest(_RelayExperiment):
         known = None
         if self._approach and self._is_at_a_limit(j, self.applied[j]):
             known = yield from reach_setpoint(self, self._approach)
-            known = yield from cycle(self, known, lambda count: count == _SWITCHES_TO_FIND_THE_BIAS)
             known = replace(known, step=self._steps[j], largest_step=self._steps[j])
             rest, self.at_operating_point = SteadyState([known.bias], [known.setpoint], [0.0]), True
         else:

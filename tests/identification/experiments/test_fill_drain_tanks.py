@@ -142,3 +142,14 @@ def test_a_pump_that_cannot_reach_the_setpoint_gives_no_model():
     _, keys, notes = result(fill_drain(weak, setpoint=0.3)[0])
     assert keys["levels"][1] < 0.45
     assert "cannot reach a higher setpoint" in notes[0]
+
+
+@pytest.mark.parametrize("plant", [BASE, CONE], ids=["cylinder", "cone"])
+def test_a_slow_pump_is_not_taken_for_a_second_tank(plant):
+    assert fill_drain(plant.but(lag=12.0, delay=3.0))[0].failure is None
+
+
+def test_the_level_that_a_tank_started_from_is_not_taken_as_reached():
+    run, _ = fill_drain(BASE.but(flow=pump(0.24), period=2.0, start=0.7))
+    assert (run.failure, run.experiment.out_of_reach) == (None, True)
+    assert run.experiment.highest < 0.45
