@@ -81,9 +81,11 @@ def probe(test: Experiment, start: Start, step: float) -> Script[Response]:
     shortest = _FEWEST_SCANS * test.period
     began = stepped = test.time
     total = step = min(step, most)
-    furthest, before = start.value, (start.value, drift)  # of the drift; the line before a step
-    delay: float | None = None  # from a step until a response showed
-    waited, test.progress = 0.0, 0.05  # the wait after the step before, if that one showed too
+    furthest = start.value  # the furthest that the drift has taken the measurement
+    before = start.value, drift  # the measurement and its slope before the last step
+    delay: float | None = None  # the time from a step until a response showed
+    waited = 0.0  # how long the step before was held, if its response showed too
+    test.progress = 0.05
     while True:
         test.wanted[0] = rest + direction * total
         test.stage = f"finding the direction, with {tested.input} at {test.wanted[0]:.4g}"

@@ -18,8 +18,9 @@ Script = Generator[None, None, ResultT]
 
 SMOOTHING_SCANS = 5  # the median of five scans rejects a spike two scans long
 NOISE_SCANS, _MAX_NOISE_SCANS = 30, 300  # the fewest and the most readings that give the noise
-_MIN_LIVE_NOISE = 1e-5  # of the span; with less noise, a freeze cannot be detected
-_MAY_BE_DRY = 0.05  # of the span; a dry sensor can be free of noise without being frozen
+# A reading that repeats is not taken as frozen if its noise is under the first fraction of the
+# span, or if it is within the second fraction of the floor, where the sensor may be dry.
+_MIN_LIVE_NOISE, _MAY_BE_DRY = 1e-5, 0.05
 
 
 class Aborted(Exception):

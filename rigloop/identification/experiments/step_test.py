@@ -29,6 +29,7 @@ from rigloop.identification.experiments.operating_point import (
 _LONGEST_LAG = 40.0  # a lag of more time scales would not settle in time, so it counts as a ramp
 _CLEAR_CHANGE = 0.3  # a step must change a level's drift by this fraction to count as moving it
 _MAX_MOVES = 4  # for each input, before the move back
+_EXTRA_TRAVEL = 0.1  # an output that starts far out may use this much more of its headroom
 _RETURN_TIMEOUT = 2.0  # time scales to wait for a response to the move back
 
 
@@ -72,7 +73,7 @@ class StepTest(Experiment):
         for _ in range(_MAX_MOVES):
             self.progress = (j + settled / 3) / len(self.loops)
             value = tested.limits.clip(rest.inputs[j] + direction * size)
-            slopes, outside = yield from self._step(j, value, rest)
+            slopes, outside = yield from self._step(j, value, rest, reversing=outside is not None)
             if value != rest.inputs[j] and any(slopes):
                 gains = [slope / (value - rest.inputs[j]) for slope in slopes]
                 return (yield from self._balance(j, gains, rest))
@@ -128,7 +129,7 @@ class StepTest(Experiment):
         return replace(rest, inputs=list(self.wanted), slopes=slopes or ())
 
     def _step(
-        self, j: int, value: float, rest: SteadyState
+        self, j: int, value: float, rest: SteadyState, *, reversing: bool
     ) -> Script[tuple[list[float], int | None]]:
         """Hold input j at `value` until steady state, or until an output is about to go too far.
 
@@ -139,12 +140,13 @@ class StepTest(Experiment):
         self.wanted[j], self.stage = value, f"{tested.input} at {value:.4g}"
 
         def goes_too_far(i: int) -> bool:
-            """An output that the last step left far out may go on outward until this one acts."""
-            coming = self.smooth[i] + self.trends[i].coming_change(
-                min(self.time - start, self.time_scale) / 2
-            )
+            horizon = min(self.time - start, self.time_scale) / 2
+            coming = self.smooth[i] + self.trends[i].coming_change(horizon)
             began, used = (headroom_used(self, i, rest, at) for at in (before[i], coming))
-            return abs(used) > REVERSE_AT and (began * used < 0 or abs(began) < REVERSE_AT / 2)
+            if began * used <= 0:
+                return abs(used) > REVERSE_AT
+            # After a reversal, delay and lag carry the output further out before it returns.
+            return not reversing and abs(used) > max(REVERSE_AT, abs(began) + _EXTRA_TRAVEL)
 
         courses = yield from self._wait(RESPONSE_TIMEOUT, lambda: any(map(goes_too_far, outputs)))
         outside = next(filter(goes_too_far, outputs), None)
