@@ -18,25 +18,24 @@ _FAR_LONGER = 5  # times the log's length: the gain of such a lag is unknown
 def gain_intervals(
     problem: RowProblem, model: RowModel, unsettled: Collection[int]
 ) -> tuple[Floats, Floats]:
-    """Linearised intervals. That of an `unsettled` input allows for a further slow lag."""
+    """Linearised intervals, widened to the gains that fit as well if a path gets a further part.
+
+    That part is the whole of a path that the model leaves out. For an `unsettled` input it is a
+    lag as slow as the log is long.
+    """
     low, high = np.zeros((2, len(problem.moves)))
     known, residual = problem.jacobian(model), problem.whitening(model.residual)
     errors = Z95 * standard_errors(known, residual)
     for j in model.shapes:
         error = errors[model.place(j)]
         low[j], high[j] = model.gain(j) - error, model.gain(j) + error
-    unseen = unseen_shape(problem, model)
-    for j in range(len(low)) - model.shapes.keys():  # how large an unseen path could be
-        probe = problem.regress({j: unseen} | model.shapes, model.initial)
-        error = (
-            Z95 * standard_errors(problem.columns(probe.shapes, probe.initial), probe.residual)[0]
-        )
-        low[j], high[j] = min(0, probe.gain(j) - error), max(0, probe.gain(j) + error)
-    for j in unsettled:  # the gains that fit as well with a further lag, as slow as the log is long
-        tail = problem.path(j, Shape(problem.duration, 0.0), model.initial)[0]
+    parts = [(j, unseen_shape(problem, model)) for j in range(len(low)) if j not in model.shapes]
+    parts += [(j, Shape(problem.duration, 0.0)) for j in unsettled]
+    for j, shape in parts:
+        part = problem.path(j, shape, model.initial)[0]
         at = model.place(j) if j in model.shapes else -1
-        # With the path's own column taken off the tail, that column's factor is the whole gain.
-        columns = np.column_stack([known, tail - known[:, at] if j in model.shapes else tail])
+        # With the path's own column taken off the part, that column's factor is the whole gain.
+        columns = np.column_stack([known, part - known[:, at] if j in model.shapes else part])
         sizes = np.linalg.norm(columns, axis=0) + 1e-300
         gain = model.gain(j) + np.linalg.lstsq(columns / sizes, -residual)[0][at] / sizes[at]
         error = Z95 * standard_errors(columns, residual)[at]
