@@ -17,7 +17,7 @@ from rigloop.cli._experiment_options import (
 )
 from rigloop.cli._experiment_session import Session, check_auto, offer
 from rigloop.cli._live import RigArgument
-from rigloop.cli._option_groups import with_option_groups
+from rigloop.cli._options import with_option_groups
 from rigloop.cli._output import JsonFlag, note
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.engine.commands import validated

@@ -8,10 +8,8 @@ from rigloop._errors import InputError, RigloopError
 from rigloop.cli._experiment_options import AutoFlag, OperatingPointOptions, WriteFlag, not_negative
 from rigloop.cli._experiment_session import Session, check_auto, fitting, offer, require_new
 from rigloop.cli._live import RigArgument
-from rigloop.cli._option_groups import with_option_groups
-from rigloop.cli._options import ForceFlag, keep_apart
+from rigloop.cli._options import ForceFlag, RuleOption, keep_apart, with_option_groups
 from rigloop.cli._output import JsonFlag, note, print_json, warn
-from rigloop.cli._relay_rule import RuleOption
 from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.cli._roma import print_roma
 from rigloop.commissioning import experiment_results as results

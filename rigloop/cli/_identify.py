@@ -12,10 +12,8 @@ import typer
 
 from rigloop._errors import InputError, for_user, suggest
 from rigloop.cli._log_options import File, LogOptions, Names, quoted, read_chosen, tell
-from rigloop.cli._option_groups import with_option_groups
-from rigloop.cli._options import ForceFlag, keep_apart, option
+from rigloop.cli._options import ForceFlag, RuleOption, keep_apart, option, with_option_groups
 from rigloop.cli._output import JsonFlag, ReportOption, errors_in, note
-from rigloop.cli._relay_rule import RuleOption
 from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
 from rigloop.files.logs.log import Log, output_at

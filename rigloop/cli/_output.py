@@ -66,7 +66,7 @@ def make_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table
     for name in header:
         table.add_column(name, overflow="fold")
     for row in rows:
-        table.add_row(*(for_user(cell_text(cell)) for cell in row))
+        table.add_row(*(cell_text(cell) for cell in row))
     return table
 
 

@@ -1,6 +1,7 @@
 """A message names a setting, and the command line words it as a flag."""
 
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from rigloop._errors import InputError, for_user
 from rigloop.cli._flags import FLAG_NAMES, HOME_COMMANDS
 from rigloop.cli._output import note, print_json, print_table, print_text, warn
+from rigloop.files.reports.page import Report
 
 SURFACE = (Path(__file__).parent.parent / "public-surface.txt").read_text().splitlines()
 
@@ -67,6 +69,20 @@ def test_every_way_of_printing_words_it(under):
     outcome = under("tune", print_all)
     assert json.loads(outcome.out.splitlines()[0]) == {"warnings": ["--ms"]}
     assert (outcome.out.count("--ms"), outcome.err.count("--ms")) == (4, 2)
+
+
+def test_a_report_has_flags_only_when_a_command_writes_it(under, tmp_path):
+    def write():
+        page = Report("Tuning")
+        page.paragraph("a `ms=`")
+        page.verdict("a `ms=`")
+        page.warnings(["a `ms=`"])
+        page.table(["Advice"], [["a `ms=`"]])
+        page.write(tmp_path / "page.html")
+        return (tmp_path / "page.html").read_text(encoding="utf-8")
+
+    assert write().count(">a `ms=`<") == 4
+    assert under("tune", lambda: sys.exit(write().count(">a --ms<"))).status == 4
 
 
 def test_the_tables_hold_only_real_flags():

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.tank_trials import finished
 from rigloop._errors import RigloopError
 from rigloop.commissioning.tank_results import tank_controller, tank_found
-from rigloop.rig.controller_edit import write_controller
+from rigloop.rig.editor import write_controller
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.experiments.tank_plan import plan_fill_drain
 from tests.experiments import UNKNOWN_TANK, perform

@@ -8,7 +8,7 @@ from benchmarks.tank_plants import OVERSHOOT, PLANTS, pump
 from benchmarks.tank_trials import fill_drain, finished, overshoots
 from rigloop._errors import InputError, RigloopError
 from rigloop.commissioning.tank_results import tank_controller, tank_found
-from rigloop.rig.controller_edit import write_controller
+from rigloop.rig.editor import write_controller
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.tank_plan import plan_fill_drain
