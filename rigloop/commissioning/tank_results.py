@@ -10,23 +10,22 @@ import numpy as np
 from rigloop._errors import RigloopError
 from rigloop.control.rounding import significant
 from rigloop.control.tank.curves import AreaCurve
+from rigloop.control.tank.model import MODEL_KEYS, UPPER_KEYS
 from rigloop.controllers.tank.settings import TankSettings
 from rigloop.identification.experiments.experiment import LoopUnderTest
 from rigloop.identification.experiments.fill_drain import SECOND_TANK_CURE, FillDrain, TankSetup
-from rigloop.identification.tank.fit import Known, TankFit, fit_known_tank
+from rigloop.identification.tank.fit import Known, TankFit, fit_log, prepared_log
 from rigloop.rig.schema import Rig
 from rigloop.runtime.experiments.log import ExperimentLog
 
-_GOOD_FIT, _USABLE_FIT = 97.0, 90.0  # %
-_DIGITS = 5
+_GOOD_FIT, _USABLE_FIT = 97.0, 90.0  # %: a worse fit gets a note, and no controller
+_DIGITS = 5  # significant ones, in the rig file
 _DEFAULT_MARGIN = 3.0  # times the shortest settling time that is allowed
-_SMALL_CHANGE = 0.1  # of the outflow
-# Of the way from the floor to the top.
-_NEAR = 0.1  # how far a setpoint may be from the levels covered
-_MIN_COVERED, _MIN_REACHED = 0.75, 0.4  # the second, if the pump can do no more
-# Whatever of these the new model does without is removed from the file.
-_MODEL_KEYS = ("lag", "area", "flow", "droop", "actuator", "valve", "feed", "levels")
-_UPPER_KEYS = ("upper_a", "upper_area", "upper_h0", "upper_overflow", "spill")
+_SMALL_CHANGE = 0.1  # of the outflow: a larger change during the test spoils it
+# Shares of the way from the floor to the top.
+_NEAR = 0.1  # how far a setpoint may be above the levels that the test covered
+_MIN_COVERED = 0.75  # how far the test must go
+_MIN_REACHED = 0.4  # how far it must go if the pump can do no more, and the file has no setpoint
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +67,7 @@ def tank_found(test: TankTest) -> TankFit:
         drawn=AreaCurve(shape.table()).at if shape else None,
     )
     upper = log.outputs[:, 1] if setup.upper else None
-    return fit_known_tank(known, log.time, log.inputs[:, 0], log.outputs[:, 0], upper=upper)
+    return fit_log(prepared_log(log.time, log.inputs[:, 0], log.outputs[:, 0], upper), known)
 
 
 def tank_controller(test: TankTest, fit: TankFit) -> tuple[dict[str, Any], list[str]]:
@@ -86,12 +85,12 @@ def tank_controller(test: TankTest, fit: TankFit) -> tuple[dict[str, Any], list[
             "Check the dimensions, and that the level reads 0 at the bottom."
         )
     given = asked.model_dump() if asked else {"settling_time": 1.0}
-    trial = (type(asked) if asked else TankSettings).model_validate(
+    settings = (type(asked) if asked else TankSettings).model_validate(
         {key: value for key, value in (given | keys).items() if value is not None}
     )
-    loop, tested, model = test.rig.loops[test.loop], test.tested, trial.model
+    loop, tested, model = test.rig.loops[test.loop], test.tested, settings.model
     assert model
-    shortest = trial.shortest_settling_time(loop.period, loop.filter_time)
+    shortest = settings.shortest_settling_time(loop.period, loop.filter_time)
     if asked is None:
         # With this settling time, a step of a third of the span needs about the full flow.
         middle = tested.floor + tested.span / 2
@@ -136,9 +135,8 @@ def _gaps(test: TankTest, fit: TankFit) -> Iterator[str]:
     span = setup.top - tested.floor
     covered = f"the test covered {tested.output} only from {low:.3g} to {high:.3g}"
     needed = [level for level in setup.setpoints if not setup.top_was_given or level <= setup.top]
-    missed = f", and the rig file has a setpoint of {needed[-1]:g}" if needed else ""
-    if not needed or needed[-1] <= high + _NEAR * span:
-        missed = ""
+    beyond = needed and needed[-1] > high + _NEAR * span
+    missed = f", and the rig file has a setpoint of {needed[-1]:g}" if beyond else ""
     least = _MIN_REACHED * (not needed) if test.out_of_reach else _MIN_COVERED
     if not missed and high >= tested.floor + least * span:
         return
@@ -148,12 +146,12 @@ def _gaps(test: TankTest, fit: TankFit) -> Iterator[str]:
             cure = "The upper tank's limit allows no more flow. Close the lower outlet a little."
         yield (
             f"{covered}{missed}. The strongest command holds no higher level. {cure} If the loop "
-            "works no higher, say so with its setpoint or with --top."
+            "works no higher, say so with its setpoint or with `top=`."
         )
     else:
         yield (
             f"{covered}{missed}. The level moves too fast for its dead time to be taken higher "
-            "safely. Narrow the loop's output_limits or shorten its period; or give a lower --top."
+            "safely. Narrow the loop's output_limits or shorten its period; or give a lower `top=`."
         )
 
 
@@ -165,8 +163,8 @@ def _doubts(test: TankTest, fit: TankFit) -> Iterator[str]:
             f"the rest. Either {cause} during the test, or rigloop has no model for this kind of "
             "tank. Repeat the test undisturbed, or tune a PID with `rigloop experiment relay`."
         )
-    outflow = "feed" if test.setup.outlet else "a"
-    for name, what in ((outflow, "feed" if test.setup.outlet else "outflow"), ("b", "actuator")):
+    outflow = ("feed", "feed") if test.setup.outlet else ("a", "outflow")
+    for name, what in (outflow, ("b", "actuator")):
         low, high = fit.intervals.get(name, (0.0, 0.0))
         if low <= 1e-3 * high:
             yield (
@@ -197,25 +195,17 @@ def _notes(test: TankTest, fit: TankFit) -> Iterator[str]:
 
 def rig_keys(fit: TankFit) -> dict[str, Any]:
     """The fit's model as a controller's keys, rounded. Those that it does without are None."""
-    two, run = "upper_a" in fit.extensions, fit.comparison
-    names = (*_MODEL_KEYS, *(_UPPER_KEYS if two else ()))
-    found = {name: getattr(fit, name) for name in ("a", "b", "u0", "h0", "gamma", "delay")}
-    found |= {name: fit.extensions.get(name) for name in names}
+    found, two = fit.as_dict(), "upper_a" in fit.extensions
+    keys: dict[str, Any] = {"kind": "two-tanks" if two else "tank"}
+    for name in (*MODEL_KEYS, *(UPPER_KEYS.values() if two else ())):
+        value = found.get(name)
+        keys[name] = significant(value, _DIGITS) if isinstance(value, float) else value
     # Levels and commands keep their decimals, however far their range is from 0.
-    decimals = {
-        name: _DIGITS - 1 - math.floor(math.log10(span))
-        for name, span in (
-            ("level", np.ptp(fit.extensions["levels"])),
-            ("command", np.ptp(run.command) or 1),
-        )
-    }
-    keys = {"kind": "two-tanks" if two else "tank"} | {
-        name: significant(value, _DIGITS) if isinstance(value, float) else value
-        for name, value in found.items()
-    }
-    keys["h0"] = round(fit.h0, decimals["level"] + 1)
-    keys["levels"] = [round(level, decimals["level"] - 2) for level in found["levels"]]
-    for name, kind, digits in (("area", "level", 4), ("flow", "command", _DIGITS)):
-        if rows := found[name]:
-            keys[name] = [[round(x, decimals[kind]), significant(y, digits)] for x, y in rows]
+    spans = np.ptp(found["levels"]), np.ptp(fit.comparison.command) or 1
+    of_level, of_command = (_DIGITS - 1 - math.floor(math.log10(span)) for span in spans)
+    keys["h0"] = round(fit.h0, of_level + 1)
+    keys["levels"] = [round(level, of_level - 2) for level in found["levels"]]
+    for name, decimals, digits in (("area", of_level, 4), ("flow", of_command, _DIGITS)):
+        if rows := keys[name]:
+            keys[name] = [[round(x, decimals), significant(y, digits)] for x, y in rows]
     return keys

@@ -92,15 +92,6 @@ def standard_errors(jacobian: Floats, residual: Floats) -> Floats:
     return np.asarray(spread * np.sqrt(residual @ residual / independent_count(residual)))
 
 
-def evidence(simpler: Floats, richer: Floats) -> float:
-    """Twice the log-likelihood ratio of two models, from their residuals.
-
-    It is n ln(SSE of the simpler / SSE of the richer), where n is the effective sample size.
-    """
-    ratio = (simpler @ simpler + 1e-300) / (richer @ richer + 1e-300)
-    return independent_count(richer) * float(np.log(ratio))
-
-
 def outliers(y: Floats, *, smooth: bool = False) -> NDArray[np.bool_]:
     """Marks spikes and dropouts. A dropout is a run of samples that starts and ends with a jump.
 

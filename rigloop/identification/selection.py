@@ -38,16 +38,17 @@ class Candidate(Protocol):
 _C = TypeVar("_C", bound=Candidate)
 
 
-def ranked(candidates: Iterable[_C], resolution: float = 0.0) -> list[_C]:
+def ranked(candidates: Iterable[_C], resolution: float = 0.0, m: float | None = None) -> list[_C]:
     """The candidates from the lowest BIC to the highest. Equal ones keep their order.
 
     `resolution` is an error too small to matter, in the residuals' unit. Without it, a log that
-    has no noise would justify any number of parameters.
+    has no noise would justify any number of parameters. `m` replaces the estimate from the
+    residuals, where the caller knows better.
     """
     listed = list(candidates)
     closest = min((each.residual for each in listed), key=lambda errors: float(errors @ errors))
     n = len(closest)
-    m = max(independent_count(closest, resolution), min(_MIN_INDEPENDENT, n))
+    m = m or max(independent_count(closest, resolution), min(_MIN_INDEPENDENT, n))
 
     def bic(candidate: Candidate) -> float:
         error = float(np.mean(candidate.residual**2)) + resolution**2
@@ -56,6 +57,6 @@ def ranked(candidates: Iterable[_C], resolution: float = 0.0) -> list[_C]:
     return sorted(listed, key=bic)
 
 
-def best_of(candidates: Iterable[_C], resolution: float = 0.0) -> _C:
+def best_of(candidates: Iterable[_C], resolution: float = 0.0, m: float | None = None) -> _C:
     """The candidate with the lowest BIC."""
-    return ranked(candidates, resolution)[0]
+    return ranked(candidates, resolution, m)[0]

@@ -188,10 +188,5 @@ class WindowBuilder:
         self._time, self._sums = 0.0, [0.0] * 5
         if len(blocks) < BLOCKS:
             return None
-        # The integrals start again from 0, so that they keep their precision for years.
-        self._blocks = [
-            old._replace(pumped=old.pumped - self._pumped, drained=old.drained - self._drained)
-            for old in blocks[-_OVERLAP:]
-        ]
-        self._pumped = self._drained = 0.0
+        self._blocks = blocks[-_OVERLAP:]
         return Window(blocks, self._block_time)

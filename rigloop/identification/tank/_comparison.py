@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rigloop.identification.samples import Floats, fit_percent
-from rigloop.identification.tank._alternatives import without
-from rigloop.identification.tank._free_run import FreeRun, Values, free_run
+from rigloop.identification.tank._free_run import FreeRun, Values, without
 from rigloop.identification.tank._keys import equation_alone
-from rigloop.identification.tank._problem import TankLog, TankProblem
+from rigloop.identification.tank._problem import TankLog, TankProblem, without_gaps
 
 _FIRST_SHARE, _MIN_FIRST_ROWS = 0.05, 20  # of a second log, to estimate an upper level from
 
@@ -34,10 +33,8 @@ class Comparison:
 def compare(problem: TankProblem, values: Values, log: TankLog) -> Comparison:
     """`problem` is the one that `values` were fitted in, which may be of another log."""
     t, reading, good = log.t, log.reading, log.good
-    modelled, plain = (
-        problem.sign * free_run(each, problem.frame, log.pump, t - t[0])
-        for each in (values, equation_alone(values, problem.step))
-    )
+    modelled = _free_run(problem, values, log, t)
+    plain = _free_run(problem, equation_alone(values, problem.step), log, t)
     fits = fit_percent(reading, plain), fit_percent(reading[good], modelled[good])
     return Comparison(t, log.u, reading, modelled, plain, ~good, *fits)
 
@@ -48,8 +45,9 @@ def validate(problem: TankProblem, values: Values, log: TankLog) -> Comparison:
     values = without(values, "opens", "change", "changes") | {"start": first}
     if "upper_a" in values:
         values["upper_start"] = _upper_start(problem, values, log)
-    errors = log.reading - compare(problem, values, log).modelled
-    values["start"] += problem.sign * float(np.median(errors[log.good][:5]))
+    rows = np.flatnonzero(log.good)[:5]
+    errors = log.reading[rows] - _free_run(problem, values, log, log.t[rows])
+    values["start"] += problem.sign * float(np.median(errors))
     return compare(problem, values, log)
 
 
@@ -57,13 +55,20 @@ def _upper_start(problem: TankProblem, values: Values, log: TankLog) -> float:
     from scipy.optimize import minimize_scalar
 
     rows = np.flatnonzero(log.good)[: max(int(_FIRST_SHARE * len(log.t)), _MIN_FIRST_ROWS)]
-    at, y = np.append(0, log.t[rows[rows > 0]] - log.t[0]), problem.sign * log.reading[rows]
 
     def cost(level: float) -> float:
-        run = FreeRun(values | {"upper_start": level}, problem.frame, log.pump, at)
-        return float(np.sum((run.reading[-len(y) :] - y) ** 2))
+        modelled = _free_run(problem, values | {"upper_start": level}, log, log.t[rows])
+        return float(np.sum((modelled - log.reading[rows]) ** 2))
 
     empty = values.get("upper_h0", 0.0)
-    full = empty + (values["a"] / values["upper_a"]) ** 2 * 4 * (y.max() - values.get("h0", 0.0))
-    full = values.get("upper_overflow", max(full, 2 * values["upper_start"] - empty))
+    # At this depth the upper tank gives twice the flow that holds the highest lower level.
+    depth = (2 * values["a"] / values["upper_a"]) ** 2 * (problem.high - values.get("h0", 0.0))
+    full = values.get("upper_overflow", max(empty + depth, 2 * values["upper_start"] - empty))
     return float(minimize_scalar(cost, bounds=(empty, full), options={"xatol": full / 1e4}).x)
+
+
+def _free_run(problem: TankProblem, values: Values, log: TankLog, times: Floats) -> Floats:
+    """The simulated reading at some of the log's times."""
+    grid = without_gaps(np.union1d(0.0, times - log.t[0]))
+    run = FreeRun(values, problem.frame, log.pump, grid)
+    return np.asarray(problem.sign * np.interp(times - log.t[0], grid, run.reading))

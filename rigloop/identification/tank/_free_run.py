@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rigloop.identification.samples import Floats
-from rigloop.identification.tank._actuator import Pump, moves_the_actuator, recurrence, volumes
+from rigloop.identification.tank._actuator import Pump, moves_the_actuator, volumes
 from rigloop.identification.tank._shapes import SMALLEST_AREA, Z, areas, is_shape
 from rigloop.identification.tank._vessel import Vessel
 
@@ -34,8 +34,17 @@ ABSENT: Values = {
     "upper_overflow": math.inf,
     "spill": 0.0,
 }
-# A first-order lag may be of the actuator's position, of the flow, or of the reading.
-LAGS = ("stroke", "lag", "damping")
+# A first-order lag may be of the actuator's position or of the flow, which also covers a sensor's.
+LAGS = ("stroke", "lag")
+
+
+def without(values: Values, *names: str) -> Values:
+    return {name: value for name, value in values.items() if name not in names}
+
+
+def lateness(values: Values) -> float:
+    """The delay and the lag together."""
+    return sum(values.get(name, 0.0) for name in ("delay", *LAGS))
 
 
 @dataclass(frozen=True)
@@ -79,8 +88,7 @@ class FreeRun:
             arriving = self._passed_on(p, self._first, self._first_depths)
         self._vessel = self._lower_vessel(p, arriving, self._areas)
         self._depths = self._vessel.depths()
-        self._seen = self._damped(p, self._depths)
-        self.reading = np.minimum(self._seen + p.get("h0", 0.0), p["ceiling"])
+        self.reading = np.minimum(self._depths + p.get("h0", 0.0), p["ceiling"])
 
     def derivatives(self, increments: Values) -> tuple[Floats, Floats | None]:
         """Of `reading` and of `upper`, by each parameter, as (n, parameters)."""
@@ -102,22 +110,9 @@ class FreeRun:
         ]
         vessels = map(self._lower_vessel, others, arriving, tables)
         of_level = self._vessel.derivatives(self._depths, list(zip(vessels, sizes, strict=True)))
-        of_level = self._damped(p, of_level)
-        if "damping" in names:
-            k = names.index("damping")
-            of_level[:, k] = (self._damped(others[k], self._depths) - self._seen) / sizes[k]
         of_level += [name == "h0" for name in names]
         of_level[self.reading == p["ceiling"]] = [name == "ceiling" for name in names]
         return of_level, of_upper
-
-    def _damped(self, p: Values, x: Floats) -> Floats:
-        """Through the sensor's lag, exactly if x is straight between samples."""
-        if "damping" not in p:
-            return x
-        steps = self._steps / p["damping"]
-        first = (x[1:2] - x[:1]) / steps[0]  # as if it had always moved at its first rate
-        behind = (np.diff(x, axis=0).T * -np.expm1(-steps) / steps).T
-        return x - recurrence(np.exp(-steps), np.concatenate([first, behind]))
 
     def _volumes(self, p: Values) -> Floats:
         return volumes(p, self._pump, self._at, self._frame.least, self._frame.most)
@@ -158,17 +153,3 @@ class FreeRun:
             levels[0] - h0,
             levels[1] - levels[0],
         )
-
-
-def without_gaps(at: Floats, longest: float = 0.0) -> Floats:
-    """The times, with more inserted where samples are missing, to keep the steps short."""
-    steps = np.diff(at)
-    usual = longest or float(steps.mean())
-    gaps = np.flatnonzero(steps > 2 * usual)
-    return np.unique(np.concatenate([at, *(np.arange(at[k], at[k + 1], usual) for k in gaps)]))
-
-
-def free_run(values: Values, frame: Frame, pump: Pump, at: Floats) -> Floats:
-    """The simulated reading at the times `at`, from the level `start`."""
-    grid = without_gaps(at)
-    return np.asarray(np.interp(at, grid, FreeRun(values, frame, pump, grid).reading))

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from rigloop.identification.tank._actuator import SEATED, curve_of, flows, is_curve
-from rigloop.identification.tank._alternatives import without
-from rigloop.identification.tank._free_run import ABSENT, LAGS, Frame, Values
+from rigloop.identification.tank._free_run import ABSENT, LAGS, Values, without
 from rigloop.identification.tank._problem import TankProblem
 from rigloop.identification.tank._shapes import areas, is_shape
 
@@ -14,8 +13,8 @@ _LIMITS = ("overflow", "ceiling", "floor")
 _EVENTS = ("opens", "changes")  # times
 _UNMODELLED = (*_EVENTS, "change", "prime", "empties", "backlash", "slip", "travel_time")
 _SHORT_LAG = 3.0  # samples
-_CURVE_POINTS = 13
-_LEAKS = 0.8  # a valve's `seat` above this is taken as none
+# Where a flow curve is tabulated, as shares of its range. It bends most at its start.
+_CURVE_POINTS = np.union1d(np.linspace(0, 1, 17), [0.005, SEATED])
 
 
 def equation_alone(values: Values, step: float) -> Values:
@@ -57,7 +56,10 @@ def model_keys(problem: TankProblem, values: Values) -> dict[str, Any]:
         if not (is_shape(name) or (tabulated and is_curve(name)))
     }
     if tabulated:
-        keys["flow"] = _flow_table(frame, ABSENT | values)
+        first = values.get("u0", values.get("knee", frame.least if "growth" in values else 0.0))
+        u = first + (frame.most - first) * _CURVE_POINTS
+        flow = flows(ABSENT | values, u, frame.least, frame.most)
+        keys["flow"] = np.column_stack([u, flow]).tolist()
     if (table := areas(values)) is not None:
         keys["area"] = np.column_stack([frame.levels, table]).tolist()
     if "feed" in values:
@@ -65,21 +67,3 @@ def model_keys(problem: TankProblem, values: Values) -> dict[str, Any]:
     reading = problem.run(values).reading  # free of the noise that widens the log's own range
     keys["levels"] = [float(reading.min()), float(reading.max())]
     return keys
-
-
-def _flow_table(frame: Frame, values: Values) -> list[list[float]]:
-    """Points that are close where the curve bends, for a monotone cubic to follow it."""
-    curve, shares = curve_of(values), np.linspace(0, 1, _CURVE_POINTS)
-    first = {"growth": frame.least, "knee": values.get("knee", 0.0)}.get(
-        curve, values.get("u0", 0.0)
-    )
-    if curve == "knee":
-        shares = shares**2
-    elif curve == "flow_0":
-        shares = np.linspace(0, 1, sum(name.startswith("flow_") for name in values) + 2)
-    elif values["seat"] < _LEAKS:
-        shares = np.insert(shares, 1, SEATED)
-    else:
-        values = values | {"seat": 1.0}
-    u = first + (frame.most - first) * shares
-    return list(np.column_stack([u, flows(values, u, frame.least, frame.most)]).tolist())

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rigloop.identification.samples import noise_of
-from rigloop.identification.tank._alternatives import Alternatives, lateness, time_constant_of
 from rigloop.identification.tank._comparison import Comparison
-from rigloop.identification.tank._free_run import Values
-from rigloop.identification.tank._problem import TankProblem, Trial
+from rigloop.identification.tank._free_run import Values, lateness
+from rigloop.identification.tank._problem import TankCandidate, TankProblem
 
-_GOOD_FIT = 85.0
+_GOOD_FIT = 85.0  # %
 _LONG_LAG = 0.1  # of the tank's time constant
 _TEST_FOR = {
     "a": "Log a drain with the pump off, from full to nearly empty.",
@@ -35,7 +34,7 @@ def rig_warnings(conditions: Values, sign: float, outlet: bool, run: Comparison)
         yield (
             f"The outlet seems to have been shut until {conditions['opens']:.5g} s, then opened. "
             "One model of the whole log would be wrong, so a is fitted to the later part only. "
-            "To confirm it, fit the fill and the drain apart, with --start and --end."
+            "To confirm it, fit the fill and the drain apart, with `start=` and `end=`."
         )
     if "floor" in conditions:
         yield (
@@ -90,19 +89,19 @@ def rig_warnings(conditions: Values, sign: float, outlet: bool, run: Comparison)
 
 
 def structure_warnings(
-    options: Alternatives, trial: Trial, run: Comparison, checked: Comparison | None
+    best: TankCandidate, run: Comparison, checked: Comparison | None
 ) -> Iterator[str]:
-    problem, values = options.problem, trial.values
-    if "upper_a" in values and options.tanks != 2:
+    problem, values = best.problem, best.values
+    if "upper_a" in values and problem.tanks != 2:
         yield (
             "For one tank the structure looks wrong, so the model is of two in a chain. Control "
             'it with kind = "two-tanks" and a max_steady_output. The upper level was not logged, '
             "so its scale is arbitrary."
         )
-    misfit = np.sqrt(np.mean(trial.residual**2)) > 2 * noise_of(run.measured)
+    misfit = best.error > 2 * noise_of(run.measured)
     poor, late = misfit and run.adjusted_fit < _GOOD_FIT, lateness(values)
     one = "a" in values and not {"upper_a", "feed"} & set(values)
-    long = one and late > _LONG_LAG * time_constant_of(problem, values)
+    long = one and late > _LONG_LAG * problem.time_constant(values)
     if long and late > 2 * values.get("delay", 0.0):
         yield (
             f"The structure looks wrong for a plain tank: it needs a second lag, of {late:.3g} s. "
@@ -129,16 +128,16 @@ def structure_warnings(
 
 
 def parameter_warnings(
-    problem: TankProblem, values: Values, intervals: dict[str, tuple[float, float]], levels: int
+    problem: TankProblem, values: Values, intervals: dict[str, tuple[float, float]]
 ) -> Iterator[str]:
     if "b" not in values:
         yield f"The pump never runs, so b cannot be told from this log. {_TEST_FOR['b']}"
-    elif levels < 2:
+    elif problem.commands < 2:
         yield (
             "The pump runs at one command only, so b and u0 cannot be told apart: u0 is taken "
             f"as 0, and b holds at that command only. {_TEST_FOR['u0']}"
         )
-    elif levels == 2:
+    elif problem.commands == 2:
         yield (
             "The pump runs at two commands only, so b and u0 rest on a straight line between "
             f"them, and its curve cannot be told. {_TEST_FOR['gamma']}"
@@ -152,7 +151,7 @@ def parameter_warnings(
     for name in filter(intervals.__contains__, _TEST_FOR):
         value, (low, high) = values[name], intervals[name]
         scale = max(abs(value), scales.get(name, 0.0))
-        if min(abs(value - bound) for bound in problem.bounds(name)) <= 1e-3 * scale:
+        if min(abs(value - bound) for bound in problem.parameter(name, values)[1:]) <= 1e-3 * scale:
             yield f"{name} sits on its bound, {value:.4g}, so do not trust it. {_TEST_FOR[name]}"
         elif high - low > scale:
             yield (

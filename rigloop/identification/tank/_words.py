@@ -6,14 +6,12 @@ import numpy as np
 
 from rigloop.control.rounding import significant
 from rigloop.identification.tank._actuator import curve_of
-from rigloop.identification.tank._alternatives import upper_time_constant
 from rigloop.identification.tank._free_run import Values
 from rigloop.identification.tank._problem import TankProblem
 from rigloop.identification.tank._shapes import Z, areas, shape_of
 
 
-def in_words(problem: TankProblem, values: Values, levels: int) -> str:
-    """`levels` is how many commands the log dwells on."""
+def in_words(problem: TankProblem, values: Values) -> str:
     shape = _shape(problem, values)
     if "upper_a" not in values:
         sentences = [f"One tank, {shape}."]
@@ -21,7 +19,7 @@ def in_words(problem: TankProblem, values: Values, levels: int) -> str:
         seen = "" if problem.upper is not None else "is not measured, and "
         sentences = [
             f"Two tanks in a chain. The upper one {seen}has a time constant of about "
-            f"{significant(upper_time_constant(problem, values), 2):g} s."
+            f"{significant(problem.upper_time_constant(values), 2):g} s."
         ]
         if "spill" in values:
             sentences.append(
@@ -29,8 +27,7 @@ def in_words(problem: TankProblem, values: Values, levels: int) -> str:
             )
         sentences.append(f"The lower one is {shape}.")
     if "b" in values:
-        curve = _curve(problem, values) if levels > 2 else "at too few values to show a flow curve"
-        sentences.append(f"{_actuator(values)}, {curve}.")
+        sentences.append(f"{_actuator(values)}, {_curve(problem, values)}.")
     if "droop" in values:
         sentences.append("The flow falls as the level rises.")
     return " ".join(sentences)
@@ -66,6 +63,8 @@ def _actuator(values: Values) -> str:
 
 
 def _curve(problem: TankProblem, values: Values) -> str:
+    if problem.commands < 3:
+        return "at too few values to show a flow curve"
     curve = curve_of(values)
     if curve == "growth":
         return (

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
-from rigloop.control.tank.model import TankModel, UpperTank
+from rigloop.control.tank.model import TankModel, model_from_keys
 from rigloop.identification.samples import (
     Z95,
     commands_since,
@@ -16,12 +16,11 @@ from rigloop.identification.samples import (
     outliers,
     standard_errors,
 )
-from rigloop.identification.tank._alternatives import without
-from rigloop.identification.tank._arrangement import Known, best_structure
 from rigloop.identification.tank._comparison import Comparison, compare, validate
-from rigloop.identification.tank._free_run import LAGS
+from rigloop.identification.tank._free_run import LAGS, without
 from rigloop.identification.tank._keys import conditions_of, equation_alone, model_keys
-from rigloop.identification.tank._problem import TankLog, TankProblem, Trial
+from rigloop.identification.tank._problem import Known, TankCandidate, TankLog, TankProblem
+from rigloop.identification.tank._search import best_structure
 from rigloop.identification.tank._warnings import (
     parameter_warnings,
     rig_warnings,
@@ -29,9 +28,9 @@ from rigloop.identification.tank._warnings import (
 )
 from rigloop.identification.tank._words import in_words
 
-__all__ = ["Comparison", "Known", "TankFit", "fit_known_tank", "fit_tank"]
+__all__ = ["Comparison", "Known", "TankFit", "fit_log", "fit_tank", "prepared_log"]
 
-_MIN_FIT = 30.0
+_MIN_FIT = 30.0  # %
 _PLAIN_KEYS: dict[str, Any] = {
     "a": None,
     "b": None,
@@ -75,15 +74,7 @@ class TankFit:
     @property
     def model(self) -> TankModel | None:
         """The model for a controller; None unless the log gave both a and b."""
-        if self.a is None or self.b is None:
-            return None
-        keys = self.extensions | {name: getattr(self, name) for name in _PLAIN_KEYS}
-        keys.pop("upper_start", None)
-        keys["levels"] = tuple(keys["levels"]) if "levels" in keys else None
-        if "upper_a" in keys:
-            names = [name for name in keys if name.startswith("upper_") or name == "spill"]
-            keys["upper"] = UpperTank(**{n.removeprefix("upper_"): keys.pop(n) for n in names})
-        return TankModel(**keys)
+        return None if self.a is None or self.b is None else model_from_keys(self.as_dict())
 
     def as_dict(self) -> dict[str, Any]:
         plain = without(vars(self), "comparison", "validation", "extensions")
@@ -103,57 +94,49 @@ def fit_tank(
     `command` is None for a drain. `validation` is a second log, which is only scored. `upper` is
     the level of a tank that drains into this one. InputError where no tank model describes the log.
     """
-    return fit_known_tank(Known(), time, command, level, validation=validation, upper=upper)
+    log = prepared_log(time, command, level, upper)
+    return fit_log(log, Known(), prepared_log(*validation) if validation else None)
 
 
-def fit_known_tank(
-    known: Known,
-    time: ArrayLike,
-    command: ArrayLike | None,
-    level: ArrayLike,
-    *,
-    validation: tuple[ArrayLike, ArrayLike | None, ArrayLike] | None = None,
-    upper: ArrayLike | None = None,
-) -> TankFit:
-    """`fit_tank`, where a rig file says something of the tank."""
-    log = _prepare(time, command, level, upper)
+def fit_log(log: TankLog, known: Known, second: TankLog | None = None) -> TankFit:
+    """`fit_tank`, where a rig file may say something of the tank."""
     _require_movement(log.reading[log.good], "the level")
-    options, trial = best_structure(log, known)
-    search, began = options.problem, float(log.t[0])
-    whole = TankProblem(log, sign=search.sign, drawn=known.drawn)
-    huber_threshold = max(4.5 * float(np.median(abs(trial.residual))), 1e-4 * whole.span)
-    final = whole.solve(trial.values, huber_threshold=huber_threshold, rounds=12)
+    best, began = best_structure(log, known), float(log.t[0])
+    # The last fit has every row. Huber's loss gives less weight to errors beyond 3 deviations.
+    whole = TankProblem(log, known, sign=best.problem.sign)
+    huber_threshold = max(4.5 * float(np.median(abs(best.residual))), 1e-4 * whole.span)
+    final = whole.solve(best.values, 12, huber_threshold=huber_threshold)
     run = compare(whole, final.values, log)
     if run.adjusted_fit < _MIN_FIT:
         raise InputError(
             f"no tank model describes this log: the best fits {run.adjusted_fit:.0f} %. "
             "Check the columns, and choose a time window in which only the pump moved the level."
         )
-    checked = validate(whole, final.values, _prepare(*validation)) if validation else None
+    checked = validate(whole, final.values, second) if second else None
     keys, conditions = model_keys(whole, final.values), conditions_of(final.values, began)
-    intervals = _intervals(whole, final, options.levels, began)
+    intervals = _intervals(final, began)
     intervals = {name: ends for name, ends in intervals.items() if name in keys | conditions}
     return TankFit(
         **{name: keys.get(name, absent) for name, absent in _PLAIN_KEYS.items()},
         start=keys["start"],
         fit=run.fit,
         adjusted_fit=run.adjusted_fit,
-        inverted=search.sign < 0,
+        inverted=whole.sign < 0,
         conditions=conditions,
         intervals=intervals,
         warnings=(
-            *rig_warnings(conditions, search.sign, "feed" in keys, run),
-            *structure_warnings(options, trial, run, checked),
-            *parameter_warnings(whole, keys, intervals, options.levels),
+            *rig_warnings(conditions, whole.sign, "feed" in keys, run),
+            *structure_warnings(best, run, checked),
+            *parameter_warnings(whole, keys, intervals),
         ),
         comparison=run,
         validation=checked,
-        structure=in_words(whole, final.values, options.levels),
+        structure=in_words(whole, final.values),
         extensions=without(keys, *_PLAIN_KEYS, "start"),
     )
 
 
-def _prepare(
+def prepared_log(
     time: ArrayLike, command: ArrayLike | None, level: ArrayLike, upper: ArrayLike | None = None
 ) -> TankLog:
     command = np.zeros(np.shape(time)) if command is None else command
@@ -179,23 +162,21 @@ def _require_movement(level: np.ndarray, name: str) -> None:
         )
 
 
-def _intervals(
-    problem: TankProblem, final: Trial, levels: int, began: float
-) -> dict[str, tuple[float, float]]:
+def _intervals(final: TankCandidate, began: float) -> dict[str, tuple[float, float]]:
     """The 95 % intervals, from the linearised standard errors.
 
     h0 and u0 are included even where the fit dropped them, as their uncertainty affects the others.
     """
-    values = final.values
+    problem, values = final.problem, final.values
     omitted = {"h0": 0.0} if "a" in values else {}
-    omitted |= {"u0": 0.0} if levels > 1 else {}
+    omitted |= {"u0": 0.0} if problem.commands > 1 else {}
     jacobian = problem.jacobian(values | without(omitted, *values))
     seen = abs(jacobian).max(axis=0) > 0  # one with no effect would spoil the others' intervals
     errors = np.full(len(seen), np.inf)
     errors[seen] = Z95 * standard_errors(jacobian[:, seen], final.residual)
     intervals = {}
     for (name, value), error in zip(values.items(), errors.tolist(), strict=False):
-        low, high = problem.bounds(name)
+        _, low, high = problem.parameter(name, values)
         shift = began if name in ("opens", "changes") else 0.0
         intervals[name] = (max(low, value - error) + shift, min(high, value + error) + shift)
     if lag := next((name for name in LAGS if name in values), None):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rigloop._errors import InputError
-from rigloop.identification.tank._problem import TankLog, TankProblem
+from rigloop.identification.tank._problem import Known, TankLog, TankProblem
 from rigloop.identification.tank.fit import fit_tank
 from tests.logs import lagged, tank_log, white
 
@@ -101,7 +101,7 @@ def test_fit_is_the_equation_alone_on_every_row():
 )
 def test_the_jacobian_agrees_with_finite_differences(extra):
     t, u, y = tank_log()
-    problem = TankProblem(TankLog(t, u, y, (t, u), t >= 0))
+    problem = TankProblem(TankLog(t, u, y, (t, u), t >= 0), Known())
     values = {
         "a": 0.3,
         "b": 0.04,

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.tank_plants import PLANTS, Water
+from benchmarks.tank_trials import fill_drain, finished
 from rigloop._errors import InputError
-from rigloop.identification.tank._problem import TankLog, TankProblem
+from rigloop.commissioning.tank_results import tank_found
+from rigloop.identification.tank._problem import Known, TankLog, TankProblem
 from rigloop.identification.tank.fit import fit_tank
 from tests.logs import white
 
@@ -91,6 +93,13 @@ def test_a_valve_with_a_slow_motor_is_no_second_tank():
     assert "rate_limit = 2.5" in " ".join(fit.warnings)
 
 
+def test_a_tank_with_a_step_in_its_wall_gets_a_table_and_not_the_nearest_cone():
+    stepped = BASE.but(area=lambda h: 0.055 + 0.025 * math.tanh(15 * (h - 0.4)))
+    model = tank_found(finished(fill_drain(stepped)[0])).model
+    areas = [model.area_at(level) / stepped.area(level) for level in (0.2, 0.4, 0.7)]
+    assert areas == pytest.approx([np.mean(areas)] * 3, rel=0.05)
+
+
 ONE = {"a": 0.007, "b": 1.3e-4, "h0": -0.03, "delay": 1.3, "start": 0.3}
 UPPER = {"upper_a": 0.008, "upper_area": 0.6, "upper_h0": -0.02, "upper_start": 0.2}
 
@@ -98,7 +107,7 @@ UPPER = {"upper_a": 0.008, "upper_area": 0.6, "upper_h0": -0.02, "upper_start": 
 @pytest.mark.parametrize(
     "values",
     [
-        ONE | {"sphere": 0.2, "sphere_bulge": 0.4, "knee": 35.0, "droop": 5e-5, "damping": 4.0},
+        ONE | {"sphere": 0.2, "sphere_bulge": 0.4, "knee": 35.0, "droop": 5e-5, "lag": 4.0},
         ONE | {"growth": 3.0, "seat": 0.5, "stroke": 2.0, "changes": 150.5, "change": 0.2},
         ONE | {"u0": 9.0, "flow_0": 0.3, "flow_1": -0.2, "prime": 0.03, "empties": 20.0},
         ONE | {"cone": 0.4, "feed": 0.008, "backlash": 3.0, "travel_time": 21.0},
@@ -109,7 +118,7 @@ UPPER = {"upper_a": 0.008, "upper_area": 0.6, "upper_h0": -0.02, "upper_start": 
 def test_the_derivatives_agree_with_further_runs(values):
     t, u, y = log_of(BASE)
     upper = y if "upper_a" in values else None
-    problem = TankProblem(TankLog(t, u, y, (t, u), t >= 0, upper))
+    problem = TankProblem(TankLog(t, u, y, (t, u), t >= 0, upper), Known())
     base, found = problem.residual(values), problem.jacobian(values)
     for column, (name, value) in zip(found.T, values.items(), strict=True):
         slope = (problem.residual(values | {name: value * 1.00001}) - base) / (value * 1e-5)
