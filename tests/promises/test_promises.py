@@ -155,7 +155,7 @@ class Story:
             if not autotune.run.released:
                 await self.wait(8)
         is_plain = ledger.table["output"] in self.world.main.plain
-        if ledger.experiment and is_plain and not self.world.faults and dice.random() < 0.3:
+        if ledger.experiment and is_plain and not self.world.faults and dice.random() < 0.6:
             await self._overwrite(autotune.run, ledger)
 
     def _leave(self, run, ledger):
@@ -173,7 +173,7 @@ class Story:
         self.note("overwritten:", output)
         for _ in range(10):
             if not run.ended:
-                plc.overwritten[output] = value = value + 0.3 * (ledger.safe - value)
+                plc.overwritten[output] = value = value + 0.15 * (ledger.safe - value)
                 ledger.since["overwritten"] = self.world.time
                 await self.wait(ledger.period)
         plc.overwritten.clear()
