@@ -5,7 +5,6 @@ rigloop is called from scripts that have no `if __name__ == "__main__"` guard.
 """
 
 import faulthandler
-import importlib
 import os
 import pickle
 import queue
@@ -76,9 +75,7 @@ class WorkerPool:
             if self._closed:
                 self.kill(future)
                 return future
-            # A process that only warms up is not busy: a new one would be ready no sooner.
-            jobs = (*self._running, *self._waiting)
-            busy = sum(job.call.func is not _import and not job.future.done() for job in jobs)
+            busy = sum(not job.future.done() for job in (*self._running, *self._waiting))
             if len(self._threads) < min(busy + 1, self._size):
                 thread = threading.Thread(target=self._work, name="rigloop-worker", daemon=True)
                 thread.start()
@@ -86,10 +83,6 @@ class WorkerPool:
             self._waiting.append(_Job(future, partial(fn, *args, **kwargs)))
             self._changed.notify()
         return future
-
-    def warm(self, module_name: str) -> None:
-        """Have a process import a module now, so that a later job need not wait for that."""
-        self.submit(_import, module_name)
 
     def kill(self, future: Future[Any]) -> None:
         """End a job, whether it runs or still waits. A finished job keeps its result."""
@@ -207,10 +200,6 @@ def _start(time_limit: float) -> "subprocess.Popen[bytes]":
         process_group=0,
         creationflags=flags,
     )
-
-
-def _import(module_name: str) -> None:
-    importlib.import_module(module_name)
 
 
 def _answer(request: bytes) -> bytes:

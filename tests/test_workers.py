@@ -11,7 +11,7 @@ from rigloop import RigloopError, workers
 from rigloop.workers import WorkerPool
 from tests.conftest import ROOT
 from tests.rigs import wait_until
-from tests.worker_jobs import KeyProblem, hang, is_imported, refuse
+from tests.worker_jobs import KeyProblem, hang, refuse
 
 
 @pytest.fixture
@@ -40,9 +40,7 @@ def wait_until_gone(pid):
 
 def test_one_process_at_low_priority_does_one_job_after_another(pool, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
-    pool.warm("colorsys")
-    imported, pid = pool.submit(is_imported, "colorsys").result()
-    assert imported
+    pid = pool.submit(os.getpid).result()
     assert pool.submit(os.write, 1, b"noise").result() == 5
     assert pool.submit(int, "ff", base=16).result() == 255
     assert pool.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"

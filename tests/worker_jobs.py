@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import time
 
 from rigloop import InputError
@@ -16,10 +15,6 @@ class KeyProblem(InputError):
 
 def refuse():
     raise KeyProblem("gain", "is zero")
-
-
-def is_imported(name):
-    return name in sys.modules, os.getpid()
 
 
 def hang(pid_file, keep_the_lock=False):
