@@ -15,8 +15,10 @@ from rigloop._errors import InputError
 from rigloop.drivers.interface import Connection
 from rigloop.drivers.modbus.address import Address, DataType, Table
 from rigloop.drivers.modbus.channel import Channel
+from rigloop.drivers.modbus.device import make_devices
 from rigloop.drivers.modbus.endpoint import Endpoint, SerialEndpoint, TcpEndpoint, parse_endpoint
 from rigloop.drivers.modbus.settings import SERIAL_UNITS, ModbusPlc, ModbusUrl
+from rigloop.drivers.modbus.simulator_device import SimulatorDevice
 from rigloop.drivers.settings import BEAT, ECHO, PlcSettings, SignalSettings
 from rigloop.files.toml import KeyProblem, Section
 
@@ -64,14 +66,15 @@ class SimulatorLink(Section):
 
 
 def _real_places(plcs: Plcs) -> dict[str, str]:
-    return {_place(plc): name for name, plc in plcs.items()}
-
-
-def _place(plc: PlcSettings) -> str:
-    if isinstance(plc, ModbusPlc):
-        return plc.endpoint.identity
-    url = urlsplit(plc.url)
-    return TcpEndpoint(url.hostname or "", url.port or 0).identity
+    """Each PLC's name, by the identity of its host and port, or of its serial port."""
+    places = {}
+    for name, plc in plcs.items():
+        if isinstance(plc, ModbusPlc):
+            places[plc.endpoint.identity] = name
+        else:
+            url = urlsplit(plc.url)
+            places[TcpEndpoint(url.hostname or "", url.port or 0).identity] = name
+    return places
 
 
 class _Register(Address):
@@ -83,12 +86,6 @@ class _Register(Address):
         return str(self.location)
 
 
-def _register(point: SignalSettings, table: Table, start: int, held_in: str) -> Address:
-    register = _Register(table, start, cast(DataType, held_in))
-    register.location = point.location
-    return register
-
-
 class StandIn(ModbusPlc):
     """Has a register for each point of another driver's PLC. Its own URL means nothing."""
 
@@ -96,6 +93,14 @@ class StandIn(ModbusPlc):
 
     def channel(self, point: SignalSettings) -> Channel:
         return Channel(self._addresses[point.location, point.data_type], point.scaling())
+
+    def place(self, point: SignalSettings, start: int, held_in: str) -> int:
+        """Give the point the register or coil `start`. Returns the next free address."""
+        table = Table.COIL if held_in == "bit" else Table.HOLDING
+        register = _Register(table, start, cast(DataType, held_in))
+        register.location = point.location
+        self._addresses[point.location, point.data_type] = register
+        return start + register.width
 
 
 def modbus_plc(plc: PlcSettings, points: Iterable[SignalSettings]) -> ModbusPlc:
@@ -106,15 +111,12 @@ def modbus_plc(plc: PlcSettings, points: Iterable[SignalSettings]) -> ModbusPlc:
     watchdog = plc.watchdog and words | {"timeout": plc.watchdog.timeout}
     table = {"url": "tcp://stand-in", "timeout": plc.timeout, "watchdog": watchdog or False}
     stand_in = StandIn.model_validate(table)
-    addresses, free = stand_in._addresses, len(words)
     for name, word in plc.points().items():
-        at = (BEAT, ECHO).index(name)
-        addresses[word.location, word.data_type] = _register(word, Table.HOLDING, at, "int16")
+        stand_in.place(word, (BEAT, ECHO).index(name), "int16")
+    free = len(words)
     for point in points:
-        if (key := (point.location, point.data_type)) not in addresses:
-            memory = Table.COIL if point.data_type == "bit" else Table.HOLDING
-            addresses[key] = _register(point, memory, free, point.data_type)
-            free += addresses[key].width
+        if (point.location, point.data_type) not in stand_in._addresses:
+            free = stand_in.place(point, free, point.data_type)
     if free > _STAND_IN_REGISTERS:
         raise InputError(f"{plc.rig_file}: {plc.url} has too many signals to be simulated.")
     return stand_in.model_copy(update={"make": plc.make})
@@ -130,9 +132,6 @@ def connect_to_simulator(
     plcs: ModbusPlcs, at: Endpoint, speed: float | None, on_speed: Callable[[float], object]
 ) -> Mapping[str, Connection]:
     """Each PLC's connection, to the simulator and nowhere else."""
-    from rigloop.drivers.modbus.device import make_devices  # pymodbus is slow to import
-    from rigloop.drivers.modbus.simulator_device import SimulatorDevice
-
     units = simulator_units(plcs)
     peers = {name: (at, units[name], plcs[name]) for name in plcs}
     return make_devices(peers, partial(SimulatorDevice, speed=speed, on_speed=on_speed))

@@ -64,11 +64,6 @@ class Scaling:
     The counts in `invalid` mean that the sensor has failed.
     """
 
-    __slots__ = (
-        "_first_count", "_first_value", "_last_good", "_least_good", "_most_good", "_raw",
-        "invalid", "slope", "standard",
-    )  # fmt: skip
-
     def __init__(
         self,
         raw: Pair | None = None,

@@ -3,17 +3,18 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from rigloop.drivers.interface import LinkDown
+from rigloop.drivers.modbus.blocks import Block
 from rigloop.drivers.modbus.device import Device, make_devices
 from rigloop.drivers.modbus.endpoint import TcpEndpoint
 from rigloop.drivers.modbus.link import Refused
 from rigloop.drivers.modbus.registers import RegisterPlan
-from rigloop.drivers.modbus.settings import SERIAL_UNITS, ModbusPlc, link_users
+from rigloop.drivers.modbus.settings import SERIAL_UNITS, ModbusPlc
 from rigloop.drivers.settings import Points
 
 Changes = dict[str, Any]
@@ -33,14 +34,6 @@ _MOST_REQUESTS = 6  # of each round
 _REST = 0.3  # between connections, for a gateway to free its only one
 
 
-@dataclass
-class _Attempt:
-    failure: LinkDown | None = None
-    answers: int = 0
-    first: float = 0.0  # seconds for the first reply
-    slowest: float = 0.0
-
-
 @asynccontextmanager
 async def device_with(plc: ModbusPlc) -> AsyncIterator[Device]:
     await asyncio.sleep(_REST)
@@ -51,17 +44,25 @@ async def device_with(plc: ModbusPlc) -> AsyncIterator[Device]:
         await device.close()
 
 
+def longest_first(plc: ModbusPlc, batches: Iterable[Points]) -> list[Block]:
+    """The reads that a run with these settings would send."""
+    blocks = [block for points in batches for block in RegisterPlan(plc, points).blocks]
+    return sorted(blocks, key=lambda block: -block.length)
+
+
 class LinkSearch:
     """Tries every cure at once, and then leaves out each that is not needed."""
 
     def __init__(self, plc: ModbusPlc, batches: Sequence[Points]) -> None:
         self._plc, self._batches = plc, batches
         self.has_answered = False
+        # Of the last try: why it failed, and the seconds that each reply took.
+        self._failure = ""
+        self._times: list[float] = []
 
-    async def _try(self, changes: Changes, rounds: int = _ROUNDS) -> _Attempt:
-        attempt, plc = _Attempt(), self._plc.model_copy(update=changes)
-        blocks = [block for points in self._batches for block in RegisterPlan(plc, points).blocks]
-        blocks = sorted(blocks, key=lambda block: -block.length)[:_MOST_REQUESTS]
+    async def answers_with(self, changes: Changes, rounds: int = _ROUNDS) -> bool:
+        plc, self._times = self._plc.model_copy(update=changes), []
+        blocks = longest_first(plc, self._batches)[:_MOST_REQUESTS]
         if "connect_delay" in changes and not self.has_answered:
             blocks.reverse()  # the first may be an address about which the device is silent
         async with device_with(plc) as device:
@@ -73,84 +74,61 @@ class LinkSearch:
                     began = time.perf_counter()
                     with suppress(Refused):  # a refusal is an answer too
                         await device.read(block)
-                    took = (now := time.perf_counter()) - began
-                    attempt.first, attempt.slowest = (
-                        attempt.first or took,
-                        max(attempt.slowest, took),
-                    )
-                    attempt.answers += 1
+                    self._times.append(time.perf_counter() - began)
                     self.has_answered = True
-                    if now > give_up and attempt.answers > len(blocks):
+                    if time.perf_counter() > give_up and len(self._times) > len(blocks):
                         break
             except LinkDown as failure:
-                attempt.failure = failure
-        return attempt
-
-    async def answers_alone(self) -> bool:
-        return not (await self._try({})).failure
+                self._failure = str(failure)
+                return False
+        return True
 
     async def changes(self) -> Changes | None:
         """What must change. None if nothing helps, and empty if it answers as it is."""
-        plc = self._plc
+        plc, endpoint = self._plc, self._plc.endpoint
+        ladders = {key: values for key in _LADDERS if (values := _stronger_values(key, plc))}
         patient: Changes = {"timeout": max(_PATIENT_TIMEOUT, 2 * plc.timeout)}
-        ladders = {
-            key: values
-            for key, ladder in _LADDERS.items()
-            if (values := [value for value in ladder if _is_stronger(key, value, plc)])
-        }
-        patient |= {key: ladder[-1] for key, ladder in ladders.items()}
+        patient |= {key: values[-1] for key, values in ladders.items()}
+        framings: list[Changes] = [{}]
+        if isinstance(endpoint, TcpEndpoint) and plc.unit in SERIAL_UNITS:
+            framings.append({"url": str(replace(endpoint, rtu=not endpoint.rtu))})
         # Try without connect_delay first: it is seldom the cause, and it makes each attempt slow.
-        hasty = {key: value for key, value in patient.items() if key != "connect_delay"}
-        candidates = [base | url for base in (hasty, patient) for url in ({}, *_other_framing(plc))]
-        for changes in candidates:
-            attempt = await self._try(changes)
-            if not attempt.failure:
+        hasty = _without(patient, "connect_delay")
+        for changes in [base | framing for base in (hasty, patient) for framing in framings]:
+            if await self.answers_with(changes):
                 break
-            if str(attempt.failure).startswith("cannot "):  # no setting opens a closed port
+            if self._failure.startswith("cannot "):  # no setting opens a closed port
                 return None
         else:
             return None
         for key in [key for key in ladders if key in changes]:
-            without = {k: value for k, value in changes.items() if k != key}
+            without = _without(changes, key)
             for milder in (without, *(without | {key: value} for value in ladders[key][:-1])):
-                if not (await self._try(milder)).failure:
+                if await self.answers_with(milder):
                     changes = milder
                     break
         return await self._with_least_timeout(changes)
 
     async def _with_least_timeout(self, changes: Changes) -> Changes:
-        timing, timeout = await self._try(changes, _TIMING_ROUNDS), self._plc.timeout
-        del changes["timeout"]
-        if timing.slowest > timeout:
-            changes["timeout"] = math.ceil(10 * _TIMEOUT_MARGIN * timing.slowest) / 10
-        if timing.slowest == timing.first > timeout and "connect_delay" not in changes:
-            delayed = changes | {"timeout": timeout, "connect_delay": math.ceil(2 * timing.first)}
-            if not (await self._try(delayed, _TIMING_ROUNDS)).failure:  # only the first is slow
-                return {key: value for key, value in delayed.items() if key != "timeout"}
-        return changes
+        await self.answers_with(changes, _TIMING_ROUNDS)
+        changes, slowest = _without(changes, "timeout"), max(self._times, default=0.0)
+        if slowest <= self._plc.timeout:
+            return changes
+        if slowest == self._times[0] and "connect_delay" not in changes:
+            delayed = changes | {"connect_delay": math.ceil(2 * slowest)}
+            if await self.answers_with(delayed, _TIMING_ROUNDS):  # only the first reply is slow
+                return delayed
+        return changes | {"timeout": math.ceil(10 * _TIMEOUT_MARGIN * slowest) / 10}
 
 
-def _is_stronger(key: str, value: float, plc: ModbusPlc) -> bool:
-    present: float = getattr(plc, key)
-    return value < present if key.startswith("max_") else value > present
+def _without(changes: Changes, key: str) -> Changes:
+    return {other: value for other, value in changes.items() if other != key}
 
 
-def _other_framing(plc: ModbusPlc) -> list[Changes]:
-    endpoint = plc.endpoint
-    if not isinstance(endpoint, TcpEndpoint) or plc.unit not in SERIAL_UNITS:
-        return []
-    return [{"url": str(replace(endpoint, rtu=not endpoint.rtu))}]
-
-
-def neighbours(plcs: Mapping[str, ModbusPlc], name: str) -> list[str]:
-    """The other PLCs at this one's address that have connections of their own."""
-    links = link_users({other: (plc.endpoint, plc) for other, plc in plcs.items()})
-    place = plcs[name].endpoint.identity
-    return [
-        names[0]
-        for names in links
-        if name not in names and plcs[names[0]].endpoint.identity == place
-    ]
+def _stronger_values(key: str, plc: ModbusPlc) -> list[float]:
+    """The part of a setting's ladder that goes beyond the rig file's value."""
+    present = getattr(plc, key)
+    return [v for v in _LADDERS[key] if (v < present if key.startswith("max_") else v > present)]
 
 
 async def is_pushed_out(plc: ModbusPlc, other: ModbusPlc) -> bool:

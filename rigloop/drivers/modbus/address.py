@@ -1,6 +1,7 @@
 """Where a value lives in a PLC, from the notations that people use."""
 
 import re
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -36,13 +37,22 @@ class Address(NamedTuple):
     def cells(self) -> list[tuple[Table, int]]:
         return [(self.table, self.start + offset) for offset in range(self.width)]
 
+    @property
+    def bit_suffix(self) -> str:
+        return "" if self.bit is None else f":X{self.bit}"
+
+    def plain(self) -> str:
+        """In the notation that is the same for every make, such as "holding:100"."""
+        return f"{self.table}:{self.start}{self.bit_suffix}"
+
     def __str__(self) -> str:
-        bit = "" if self.bit is None else f":X{self.bit}"
         if self.table is Table.HOLDING:
             kind = "F" if self.type == "float32" else "D" if self.width == 2 else "W"
-            return f"%M{kind}{self.start}{bit}"
-        return f"%M{self.start}" if self.table is Table.COIL else f"{self.table}:{self.start}{bit}"
+            return f"%M{kind}{self.start}{self.bit_suffix}"
+        return f"%M{self.start}" if self.table is Table.COIL else self.plain()
 
+
+Parts = tuple[str, int, int | None]  # a key of _PREFIXES, the start on the wire, and the bit
 
 _BIT = r"(?:(?::X|\.X?)([0-9]{1,2}))?"
 _SCHNEIDER = re.compile(rf"%(MW|MD|MF|M)([0-9]{{1,9}}){_BIT}")
@@ -57,11 +67,12 @@ _PREFIXES: dict[str, tuple[Table, DataType]] = {
     **dict.fromkeys(("COIL", "M", "0"), (Table.COIL, "bit")),
     **dict.fromkeys(("DISCRETE", "1"), (Table.DISCRETE, "bit")),
 }
+# The types that may replace an implied one. A bit and a %MF take no other.
+_OTHER_TYPES = {"int16": ("uint16", "int32", "uint32", "float32"), "int32": ("uint32", "float32")}
 _FORMS = '"%MW100", "%MD100", "%MF100", "%M5", "%MW100:X3", "holding:0x64" or "input:100"'
 
 
-def parse_address(text: str, data_type: DataType | None = None) -> Address:
-    """The address in `text`. `data_type` overrides the type that the notation implies."""
+def split_address(text: str) -> Parts:
     if re.search(r"\d\s+\d", text):
         raise ValueError(f"{text!r} has a space inside its number. Give one number, as in %MW100.")
     packed = "".join(text.split()).upper()
@@ -74,22 +85,23 @@ def parse_address(text: str, data_type: DataType | None = None) -> Address:
     match = modicon or _SCHNEIDER.fullmatch(packed) or _PLAIN.fullmatch(packed)
     if not match:
         raise ValueError(f"{text[:40]!r} is not an address. Write it like {_FORMS}.")
-    table, implied = _PREFIXES[match[1]]
-    bit = None if match[3] is None else int(match[3])
+    number = int(match[2], 16 if "X" in match[2] else 10)
+    return match[1], number - 1 if modicon else number, int(match[3]) if match[3] else None
+
+
+def parse_address(
+    text: str, data_type: DataType | None = None, split: Callable[[str], Parts] = split_address
+) -> Address:
+    """`data_type` overrides the type that the notation implies. A make may have its own `split`."""
+    prefix, start, bit = split(text)
+    table, implied = _PREFIXES[prefix]
     if bit is not None:
         if implied != "int16" or bit > 15:
             raise ValueError(f'{text!r}: a word has bits 0 to 15, as in "%MW100:X3".')
         implied = "bit"
-    if data_type and not _may_override(match[1], implied, data_type):
+    address = Address(table, start, data_type or implied, bit)
+    if address.type != implied and address.type not in _OTHER_TYPES.get(implied, ()):
         raise ValueError(f"{text!r} cannot hold type {data_type!r}. Change one or the other.")
-    number = int(match[2], 16 if "X" in match[2] else 10)
-    address = Address(table, number - bool(modicon), data_type or implied, bit)
-    if not 0 <= address.start <= LAST_ADDRESS + 1 - address.width:
+    if not 0 <= start <= LAST_ADDRESS + 1 - address.width:
         raise ValueError(f"{text!r} is outside Modbus's addresses, 0 to {LAST_ADDRESS}.")
     return address
-
-
-def _may_override(prefix: str, implied: DataType, wanted: DataType) -> bool:
-    if "bit" in (implied, wanted) or prefix == "MF":
-        return implied == wanted
-    return prefix != "MD" or wanted.endswith("32")

@@ -8,7 +8,6 @@ from rigloop.drivers.modbus.address import Address, Table
 MOST_REGISTERS_READ = 125
 MOST_REGISTERS_WRITTEN = 123
 MOST_BITS_READ = 2000
-SINGLE_WRITE_CHARACTERS = 16  # on a serial line, with the reply
 READ_FUNCTIONS = {Table.COIL: 1, Table.DISCRETE: 2, Table.HOLDING: 3, Table.INPUT: 4}
 
 Write = tuple[int, list[int]]  # the first address, and the registers from there on
@@ -18,6 +17,11 @@ class Block(NamedTuple):
     table: Table
     start: int
     length: int
+
+    @property
+    def data_size(self) -> int:
+        """The bytes that its values take in a reply."""
+        return (self.length + 7) // 8 if self.table.holds_bits else 2 * self.length
 
     def covers(self, address: Address) -> bool:
         offset = address.start - self.start
@@ -63,12 +67,3 @@ def plan_writes(values: Iterable[Write]) -> list[Write]:
             writes.append((start, list(registers)))
         end = start + len(registers)
     return writes
-
-
-def read_characters(block: Block) -> int:
-    """The bytes that a read and its reply put on a serial line."""
-    return 8 + 5 + ((block.length + 7) // 8 if block.table.holds_bits else 2 * block.length)
-
-
-def write_characters(registers: int) -> int:
-    return 9 + 2 * registers + 8

@@ -15,11 +15,6 @@ _SMALLEST_NORMAL = 2.0**-126
 class Channel:
     """`order` is that of a 32-bit value's bytes."""
 
-    __slots__ = (
-        "_bit", "_count_range", "_wide", "address", "counts_of", "order", "reading", "scaling",
-        "value_of",
-    )  # fmt: skip
-
     def __init__(
         self, address: Address, scaling: Scaling | None = None, order: str = "CDAB"
     ) -> None:

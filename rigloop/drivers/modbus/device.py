@@ -1,11 +1,9 @@
 """One PLC on a link: checked reads and writes, and reconnection with capped backoff."""
 
-import logging
 import struct
 from collections.abc import Callable, Mapping, Sequence
 
 from rigloop.drivers.interface import DriverFailure, Failures, LinkDown, Values
-from rigloop.drivers.modbus._tcp import TcpLink
 from rigloop.drivers.modbus.address import Table
 from rigloop.drivers.modbus.blocks import READ_FUNCTIONS, Block
 from rigloop.drivers.modbus.endpoint import Endpoint, SerialEndpoint
@@ -19,7 +17,6 @@ from rigloop.drivers.modbus.link import (
     Refused,
 )
 from rigloop.drivers.modbus.registers import RegisterPlan, Reply
-from rigloop.drivers.modbus.rtu import RtuLink
 from rigloop.drivers.modbus.settings import ModbusPlc, link_users
 from rigloop.drivers.reading import Reading
 from rigloop.drivers.reconnection import Backoff
@@ -32,8 +29,8 @@ _RETRY_AFTER = 50
 
 _WRITE_ONE_COIL, _WRITE_ONE_REGISTER, _WRITE_COILS, _WRITE_REGISTERS = 5, 6, 15, 16
 _COIL_ON = 0xFF00
-
-logging.getLogger("pymodbus").addHandler(logging.NullHandler())
+_READ_TABLES = {function: table for table, function in READ_FUNCTIONS.items()}
+_HEAD = struct.Struct(">BHH")  # of every request: the function, the address, and a count or value
 
 Peer = tuple[Endpoint, int, ModbusPlc]  # a rehearsal replaces the endpoint and the unit
 
@@ -67,15 +64,19 @@ class Device:
         """Whether it would end `within` seconds even in silence, and hold up no other unit."""
         return self._timeout + 2 * self.link.pause < within and not self._shared
 
+    @property
+    def _is_connected(self) -> bool:
+        return not self._failure and self.link.is_open
+
     async def read(self, block: Block) -> Sequence[int]:
         async with self.link.turn:
-            if self._failure and self.backoff.is_waiting:
-                raise LinkDown(self._failure)
-            if not self._failure and self.link.is_open:
+            if self._is_connected:
                 try:
                     return await self._read(block)
                 except HungUp:  # a PLC or a firewall may end a connection that has been idle
                     pass
+            elif self._failure and self.backoff.is_waiting:
+                raise LinkDown(self._failure)
             await self._connect()
             return await self._read(block)
 
@@ -84,7 +85,7 @@ class Device:
         async with self.link.turn:
             if self._failure and self.backoff.is_waiting:
                 raise LinkDown(self._failure)
-            if self._failure or not self.link.is_open:
+            if not self._is_connected:
                 await self._connect()
 
     async def write(
@@ -100,7 +101,7 @@ class Device:
         `connect` is for safe values, which are right at any time.
         """
         async with self.link.turn:
-            if self._failure or not self.link.is_open:
+            if not self._is_connected:
                 if not connect:
                     raise LinkDown(self._failure or "the connection was closed")
                 await self._connect()
@@ -123,10 +124,8 @@ class Device:
         """Runs on connecting and after each failure, before anything else is sent."""
 
     async def _read(self, block: Block) -> Sequence[int]:
-        function = READ_FUNCTIONS[block.table]
-        size = (block.length + 7) // 8 if block.table.holds_bits else 2 * block.length
-        request = struct.pack(">BHH", function, block.start, block.length)
-        data = (await self._ask(request, bytes([function, size]), 2 + size, block))[2:]
+        request = _HEAD.pack(READ_FUNCTIONS[block.table], block.start, block.length)
+        data = await self._ask(request, block.data_size)
         self.backoff.wait = 0.0
         if block.table.holds_bits:
             return [data[index // 8] >> index % 8 & 1 for index in range(block.length)]
@@ -134,94 +133,90 @@ class Device:
 
     async def _write(self, start: int, registers: Sequence[int]) -> None:
         """With function 16. Some drives have only function 6, which would tear a 32-bit value."""
-        count = len(registers)
-        chosen = self._settings.write_function
-        singly = chosen == _WRITE_ONE_REGISTER or self._single_writes_left
-        if not (singly and self._are_lone_words(start, count)):
+        count, chosen = len(registers), self._settings.write_function
+        prefers_single = chosen == _WRITE_ONE_REGISTER or self._single_writes_left
+        if not (prefers_single and self._are_lone_words(start, count)):
+            data = struct.pack(f">B{count}H", 2 * count, *registers)
             try:
-                await self._write_together(start, registers)
+                await self._ask(_HEAD.pack(_WRITE_REGISTERS, start, count) + data)
+                self._has_function_16 |= start in self.lone_words
                 return
             except Refused as refusal:
-                if (
-                    chosen
-                    or refusal.code != ILLEGAL_FUNCTION
-                    or not self._are_lone_words(start, count)
-                ):
+                may_fall_back = not chosen and self._are_lone_words(start, count)
+                if refusal.code != ILLEGAL_FUNCTION or not may_fall_back:
                     raise
         left, self._single_writes_left = self._single_writes_left, 0  # until function 6 has worked
         for address, value in enumerate(registers, start):
-            request = struct.pack(">BHH", _WRITE_ONE_REGISTER, address, value)
-            await self._ask(request, request, 5, Block(Table.HOLDING, address, 1))
+            await self._ask(_HEAD.pack(_WRITE_ONE_REGISTER, address, value))
         self._single_writes_left = left - 1 if left else _RETRY_AFTER
 
     async def _write_coil(self, start: int, cells: Sequence[int]) -> None:
         """With function 5, or with 15 where the device lacks that."""
-        block = Block(Table.COIL, start, 1)
         if not self._lacks_function_5:
-            request = struct.pack(">BHH", _WRITE_ONE_COIL, start, _COIL_ON * cells[0])
             try:
-                await self._ask(request, request, 5, block)
+                await self._ask(_HEAD.pack(_WRITE_ONE_COIL, start, _COIL_ON * cells[0]))
                 return
             except Refused as refusal:
                 if refusal.code != ILLEGAL_FUNCTION:
                     raise
         self._lacks_function_5 = False  # until function 15 has worked
-        request = struct.pack(">BHHBB", _WRITE_COILS, start, 1, 1, cells[0])
-        await self._ask(request, request[:5], 5, block)
+        await self._ask(_HEAD.pack(_WRITE_COILS, start, 1) + bytes([1, cells[0]]))
         self._lacks_function_5 = True
 
     def _are_lone_words(self, start: int, count: int) -> bool:
-        return all(address in self.lone_words for address in range(start, start + count))
+        return self.lone_words.issuperset(range(start, start + count))
 
-    async def _write_together(self, start: int, registers: Sequence[int]) -> None:
-        count = len(registers)
-        request = struct.pack(
-            f">BHHB{count}H", _WRITE_REGISTERS, start, count, 2 * count, *registers
-        )
-        await self._ask(request, request[:5], 5, Block(Table.HOLDING, start, count))
-        self._has_function_16 |= start in self.lone_words
-
-    def _cure(self, function: int, block: Block, code: int | None) -> str:
-        """The setting that may help with a refusal, or with silence if there is no `code`."""
-        is_untried = function == _WRITE_REGISTERS and not self._has_function_16
-        if is_untried and self._are_lone_words(block.start, block.length):
-            return ". If the device has no function 16, set write_function = 6"
-        if code == ILLEGAL_VALUE and function in READ_FUNCTIONS.values():
-            return ". It may need max_read or read_blocks"
-        return ""
-
-    async def _ask(self, request: bytes, reply_start: bytes, size: int, block: Block) -> bytes:
+    async def _ask(self, request: bytes, data_size: int = 0) -> bytes:
+        """The `data_size` bytes that a read asks for. A write is answered by its own head."""
         link, function = self.link, request[0]
+        expected = bytes([function, data_size]) if data_size else request[: _HEAD.size]
+        size = len(expected) + data_size
         if link.quiet_until:
             await link.await_quiet()
         try:
-            try:
-                reply = await link.exchange(self._unit, request, size, self._timeout)
-            except (NoReply, HungUp) as silence:
-                cure = self._cure(function, block, None)
-                raise LinkDown(f"{silence}{cure}") if cure else silence from None
-            finally:
-                if link.pause:
-                    link.stay_quiet(link.pause)
-            if len(reply) == size and reply.startswith(reply_start):
-                return reply
-            if len(reply) == 2 and reply[0] == function | 0x80:
-                verb = "read" if function in READ_FUNCTIONS.values() else "write"
-                raise Refused(reply[1], f"to {verb} {block}", self._cure(function, block, reply[1]))
-            raise LinkDown("a reply that does not match the request")
-        except Refused as refusal:
-            if refusal.code not in GATEWAY_FAILURES:
-                raise
-            self._note_failure(str(refusal))
-            raise LinkDown(str(refusal)) from None
+            reply = await link.exchange(self._unit, request, size, self._timeout)
+            if len(reply) == size and reply.startswith(expected):
+                return reply[len(expected) :]
+            if len(reply) != 2 or reply[0] != function | 0x80:
+                raise LinkDown("a reply that does not match the request")
         except BaseException as error:  # a cancelled request's reply is on its way too
-            self.link.discard(self._timeout)
-            self._note_failure(str(error) or "interrupted")
+            link.discard(self._timeout)
+            cure = self._cure(request, None) if isinstance(error, NoReply | HungUp) else ""
+            self._note_failure(f"{error}{cure}" or "interrupted")
+            if cure:
+                raise LinkDown(self._failure) from None
             raise
+        finally:
+            if link.pause:
+                link.stay_quiet(link.pause)
+        refusal = Refused(reply[1], _subject(request), self._cure(request, reply[1]))
+        if refusal.code not in GATEWAY_FAILURES:
+            raise refusal
+        self._note_failure(str(refusal))
+        raise LinkDown(self._failure)
+
+    def _cure(self, request: bytes, code: int | None) -> str:
+        """The setting that may help with a refusal, or with silence if there is no `code`."""
+        function, start, count = _HEAD.unpack_from(request)
+        is_untried = function == _WRITE_REGISTERS and not self._has_function_16
+        if is_untried and self._are_lone_words(start, count):
+            return ". If the device has no function 16, set write_function = 6"
+        if code == ILLEGAL_VALUE and function in _READ_TABLES:
+            return ". It may need max_read or read_blocks"
+        return ""
 
     def _note_failure(self, reason: str) -> None:
         self._failure = reason
         self.backoff.failed()
+
+
+def _subject(request: bytes) -> str:
+    """Such as "to read %MW100 to %MW102"."""
+    function, start, count = _HEAD.unpack_from(request)
+    if function in _READ_TABLES:
+        return f"to read {Block(_READ_TABLES[function], start, count)}"
+    table = Table.COIL if function in (_WRITE_ONE_COIL, _WRITE_COILS) else Table.HOLDING
+    return f"to write {Block(table, start, count if function == _WRITE_REGISTERS else 1)}"
 
 
 class _Batch:
@@ -237,7 +232,7 @@ class _Batch:
         if self._split_reads < _RETRY_AFTER:
             return await self._read()
         self._split_reads = 0
-        plan.rejoin()
+        plan.plan_blocks()
         while True:  # split again at once if need be, so that the try costs no reading
             split = plan.split
             readings = await self._read()
@@ -272,6 +267,9 @@ def make_devices(
     peers: Mapping[str, Peer], make: Callable[..., Device] = Device
 ) -> dict[str, Device]:
     """A device for each peer. Those that share a link keep the longest pauses that any asks."""
+    from rigloop.drivers.modbus._tcp import TcpLink  # pymodbus is slow to import
+    from rigloop.drivers.modbus.rtu import RtuLink
+
     devices: dict[str, Device] = {}
     for names in link_users({name: (peer[0], peer[2]) for name, peer in peers.items()}):
         endpoint = peers[names[0]][0]

@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rigloop.drivers.modbus.address import Address, DataType, Table, parse_address
+from rigloop.drivers.modbus.address import Address, Parts, Table, parse_address, split_address
+from rigloop.drivers.scaling import DataType
 from rigloop.drivers.settings import folded_table
 from rigloop.files.toml import folded_key
 
@@ -27,7 +28,8 @@ class Make:
     analogue: str
     digital: str
     channels: str
-    parse: Callable[[str, DataType | None], Address] = parse_address
+    split: Callable[[str], Parts] = split_address  # reads its notation
+    notation: type[Address] = Address  # writes it
     wide_from: int = 0  # the first register that can hold a 32-bit value
     wide_is_even: bool = False
     word_order: str | None = None  # where it is known for certain
@@ -36,15 +38,15 @@ class Make:
     runs_laws: bool = True
 
     def locate(self, text: str, data_type: DataType | None) -> Address:
-        address = self.parse(text, data_type)
-        holds_bits = address.table.holds_bits
+        address = self.notation(*parse_address(text, data_type, self.split))
         if address.start + address.width > self.tables.get(address.table, 0):
             raise ValueError(f"{text!r} is not on Modbus in {self.title}. {self.offers}")
         if address.width == 2 and address.start < self.wide_from:
             raise ValueError(f"{text!r} cannot hold 32 bits in {self.title}. {self.offers}")
         if address.width == 2 and self.wide_is_even and address.start % 2:
             raise ValueError(f"{text!r}: {self.title} needs 32-bit values at an even register.")
-        if address.width == 1 and 0 < self.wide_from <= address.start and not holds_bits:
+        is_word = address.width == 1 and not address.table.holds_bits
+        if is_word and 0 < self.wide_from <= address.start:
             raise ValueError(f"{text!r} is half of a 32-bit value in {self.title}. {self.offers}")
         return address
 
@@ -61,20 +63,19 @@ class Make:
 
 
 class _PlainAddress(Address):
-    def __str__(self) -> str:
-        return f"{self.table}:{self.start}" + ("" if self.bit is None else f":X{self.bit}")
+    __str__ = Address.plain
 
 
 class _OpenPlcAddress(Address):
     def __str__(self) -> str:
-        table, start, _, bit = self
+        table, start, _, _ = self
         area = "I" if table in (Table.INPUT, Table.DISCRETE) else "Q"
         if table.holds_bits:
             return f"%{area}X{start // 8}.{start % 8}"
         if start >= 2048:
             return f"%MD{(start - 2048) // 2}"
         word = f"%MW{start - 1024}" if start >= 1024 else f"%{area}W{start}"
-        return word + ("" if bit is None else f":X{bit}")
+        return word + self.bit_suffix
 
 
 class _M241Address(Address):
@@ -82,50 +83,38 @@ class _M241Address(Address):
         return f"%MD{self.start // 2}" if self.width == 2 else super().__str__()
 
 
-def _plain(text: str, table: Table, start: int, bit: str | None, held: DataType | None) -> Address:
-    """The address on the wire, with any complaint in the user's own notation."""
-    plain = f"{table}:{start}" + (f":X{bit}" if bit else "")
-    try:
-        return parse_address(plain, held)
-    except ValueError as error:
-        raise ValueError(str(error).replace(repr(plain), repr(text))) from None
+def _split_iec(text: str) -> tuple[str, int, int | None]:
+    """The area, such as "MW", the number and the bit. The area is empty for any other text."""
+    if not (match := _IEC.fullmatch(text.strip().upper())):
+        return "", 0, None
+    return match[1], int(match[2]), int(match[3]) if match[3] else None
 
 
-def _double_word(text: str, start: int, bit: str | None, held: DataType | None) -> Address:
-    if held and not held.endswith("32"):
-        raise ValueError(f"{text!r} cannot hold type {held!r}. Change one or the other.")
-    return _plain(text, Table.HOLDING, start, bit, held or "int32")
-
-
-def _parse_openplc(text: str, held: DataType | None) -> Address:
+def _split_openplc(text: str) -> Parts:
     if not text.strip().startswith("%"):
-        return _OpenPlcAddress(*parse_address(text, held))
-    match = _IEC.fullmatch(text.strip().upper())
-    area, number, bit = (match[1], int(match[2]), match[3]) if match else ("", 0, None)
-    words = {"QW": (Table.HOLDING, 0), "MW": (Table.HOLDING, 1024), "IW": (Table.INPUT, 0)}
-    if area in words and number < 1024:
-        table, first = words[area]
-        return _OpenPlcAddress(*_plain(text, table, first + number, bit, held))
+        return split_address(text)
+    area, number, bit = _split_iec(text)
+    if area in ("QW", "IW") and number < 1024:
+        return "HOLDING" if area == "QW" else "INPUT", number, bit
+    if area == "MW" and number < 1024:
+        return area, 1024 + number, bit
     if area == "MD":
-        return _OpenPlcAddress(*_double_word(text, 2048 + 2 * number, bit, held))
-    if area in ("QX", "IX") and bit and int(bit) < 8:
-        table = Table.COIL if area == "QX" else Table.DISCRETE
-        return _OpenPlcAddress(*_plain(text, table, 8 * number + int(bit), None, held))
+        return area, 2048 + 2 * number, bit
+    if area in ("QX", "IX") and bit is not None and bit < 8:
+        return "COIL" if area == "QX" else "DISCRETE", 8 * number + bit, None
     raise ValueError(f"{text[:40]!r} is not on Modbus in OpenPLC. {MAKES['openplc'].offers}")
 
 
-def _parse_m241(text: str, held: DataType | None) -> Address:
+def _split_m241(text: str) -> Parts:
     """As in CODESYS, %MD counts double words and %MX counts bytes."""
-    match = _IEC.fullmatch(text.strip().upper())
-    area, number, bit = (match[1], int(match[2]), match[3]) if match else ("", 0, None)
+    area, number, bit = _split_iec(text)
     if area == "MD":
-        return _M241Address(*_double_word(text, 2 * number, bit, held))
-    if area == "MX" and bit and int(bit) < 8:
-        in_word = str(8 * (number % 2) + int(bit))
-        return _M241Address(*_plain(text, Table.HOLDING, number // 2, in_word, held))
+        return area, 2 * number, bit
+    if area == "MX" and bit is not None and bit < 8:
+        return "MW", number // 2, 8 * (number % 2) + bit
     if re.match(r"%M[FDX]", "".join(text.split()).upper()):
         raise ValueError(f"{text[:40]!r} is no address of the M241. {MAKES['m241'].offers}")
-    return _M241Address(*parse_address(text, held))
+    return split_address(text)
 
 
 _EVERY_TABLE = dict.fromkeys(Table, 2**16)
@@ -148,7 +137,8 @@ MAKES = {
         analogue=r"%[IQ]W(\d{1,3}|10[01]\d|102[0-3])",
         digital=r"%[IQ]X(\d{1,3}|10[01]\d|102[0-3])\.[0-7]",
         channels='"%IW0", "%QW0", "%IX0.0" or "%QX0.0"',
-        parse=_parse_openplc,
+        split=_split_openplc,
+        notation=_OpenPlcAddress,
         wide_from=2048,
         wide_is_even=True,
         word_order="high-first",
@@ -171,7 +161,8 @@ MAKES = {
         analogue=r"%[IQ][BWD]\d+",
         digital=r"%[IQ]X\d+\.[0-7]",
         channels='"%IW2", "%QW2", "%IX0.0" or "%QX0.0"',
-        parse=_parse_m241,
+        split=_split_m241,
+        notation=_M241Address,
         wide_is_even=True,
         tcp_unit=255,
     ),
@@ -192,7 +183,7 @@ MAKES = {
         analogue=r"A\d{1,2}",
         digital=r"!?[AD]?\d{1,2}",
         channels='"A0", "D9", or "!D7" for a pin that is on when low',
-        parse=lambda text, held: _PlainAddress(*parse_address(text, held)),
+        notation=_PlainAddress,
         runs_laws=False,
     ),
 }

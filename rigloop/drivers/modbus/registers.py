@@ -33,10 +33,9 @@ class RegisterPlan:
         self._readable = {name: c for name, c in channels if not points[name].write_only}
         self._unreadable = [c.address for name, c in channels if points[name].write_only]
         self._plc = plc
-        self._joins_writes = plc.write_function != 6
-        self._plan(_JOINED)
+        self.plan_blocks()
 
-    def _plan(self, split: int) -> None:
+    def plan_blocks(self, split: int = _JOINED) -> None:
         self.split = split
         plc, addresses = self._plc, [channel.address for channel in self._readable.values()]
         fixed = [b for b in plc.fixed_blocks if any(map(b.covers, addresses))]
@@ -74,12 +73,9 @@ class RegisterPlan:
     def _split_further(self, codes: list[int]) -> None:
         """Use smaller requests, so that one missing address does not spoil its neighbours."""
         if ILLEGAL_ADDRESS in codes and self.split != _SINGLE:
-            self._plan(self.split + 1)
+            self.plan_blocks(self.split + 1)
         elif ILLEGAL_ADDRESS in codes and len(codes) == len(self.blocks):
-            self._plan(_JOINED)  # every address is refused on its own, so splitting is no cure
-
-    def rejoin(self) -> None:
-        self._plan(_JOINED)
+            self.plan_blocks()  # every address is refused on its own, so splitting is no cure
 
     def encode(self, values: Values) -> list[Write]:
         words, coils = [], []
@@ -90,7 +86,7 @@ class RegisterPlan:
                     coils.append((_COIL, start, cells))
                 else:
                     words.append((start, cells))
-        if self._joins_writes and self.split != _SINGLE:
+        if self._plc.write_function != 6 and self.split != _SINGLE:
             words = plan_writes(words)
         writes = [(_HOLDING, start, cells) for start, cells in words]
         if coils:

@@ -3,25 +3,14 @@
 from collections.abc import Callable, Sequence
 
 from rigloop.drivers.interface import LinkDown
-from rigloop.drivers.modbus.address import LAST_ADDRESS, Table
+from rigloop.drivers.modbus import signature
 from rigloop.drivers.modbus.blocks import Block
 from rigloop.drivers.modbus.device import Device, Peer
 from rigloop.drivers.modbus.link import Link, Refused
-from rigloop.drivers.modbus.signature import (
-    END_OF_RUN,
-    FIRST_FAULT_CODE,
-    LINK_FAULTS,
-    MAX_SPEED,
-    SIGNATURE,
-    SIGNATURE_BLOCK,
-    SPEED,
-    STEP,
-    STEP_HEADER,
-)
+from rigloop.drivers.modbus.signature import MAX_SPEED, SIGNATURE, SPEED
 
 _STALL_ALLOWANCE = 2.0  # real seconds added to the timeout above speed 1
-_STEP_BLOCK = Block(Table.HOLDING, LAST_ADDRESS, STEP.size // 2)
-_FAULT_REASONS = dict(enumerate(LINK_FAULTS.values(), FIRST_FAULT_CODE))
+_FAULT_REASONS = dict(enumerate(signature.LINK_FAULTS.values(), signature.FIRST_FAULT_CODE))
 
 
 class SimulatorDevice(Device):
@@ -50,7 +39,7 @@ class SimulatorDevice(Device):
 
     async def _handshake(self) -> None:
         try:
-            words = await self._read(SIGNATURE_BLOCK)
+            words = await self._read(signature.SIGNATURE_BLOCK)
             speed = SPEED.counts_in(words, len(SIGNATURE))
             if tuple(words[: len(SIGNATURE)]) != SIGNATURE or not 0 < speed <= MAX_SPEED:
                 raise Refused(0, "")
@@ -68,9 +57,9 @@ class SimulatorDevice(Device):
             return
         try:
             async with self.link.turn:
-                if self._failure or not self.link.is_open:
+                if not self._is_connected:
                     await self._connect()
-                await self._ask(STEP_HEADER + STEP.pack(run, now), STEP_HEADER[:5], 5, _STEP_BLOCK)
+                await self._ask(signature.STEP_HEADER + signature.STEP.pack(run, now))
             self._step_failure = None
         except Refused as refusal:
             self._step_failure = _FAULT_REASONS.get(refusal.code, str(refusal))
@@ -83,6 +72,6 @@ class SimulatorDevice(Device):
         return await super().read(block)
 
     async def close(self) -> None:
-        if self._run is not None and self.link.is_open and not self._failure:
-            await self.step(self._run, END_OF_RUN)
+        if self._run is not None and self._is_connected:
+            await self.step(self._run, signature.END_OF_RUN)
         await super().close()

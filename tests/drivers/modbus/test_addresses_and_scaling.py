@@ -6,16 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymodbus.client import ModbusTcpClient
 
+from rigloop.drivers.interface import Traffic
 from rigloop.drivers.modbus.address import Address, Table, parse_address
-from rigloop.drivers.modbus.blocks import (
-    Block,
-    plan_reads,
-    plan_writes,
-    read_characters,
-    write_characters,
-)
+from rigloop.drivers.modbus.blocks import plan_reads, plan_writes
 from rigloop.drivers.modbus.channel import Channel
+from rigloop.drivers.modbus.driver import _line_time
 from rigloop.drivers.modbus.endpoint import SerialEndpoint, TcpEndpoint, parse_endpoint
+from rigloop.drivers.modbus.settings import ModbusPlc, ModbusSignal
 from rigloop.drivers.reading import Quality
 from rigloop.drivers.scaling import Scaling
 
@@ -180,6 +177,7 @@ def test_writes_touch_exactly_the_named_registers(holes, dense):
 
 
 def test_ten_registers_in_and_two_out_take_39_ms_at_19200():
-    line = parse_endpoint("rtu:COM1")
-    characters = read_characters(Block(Table.HOLDING, 0, 10)) + write_characters(2)
-    assert characters * line.character_time + 4 * line.gap == pytest.approx(0.039, abs=0.0005)
+    plc = ModbusPlc(url="rtu:COM1", watchdog=False)
+    points = {str(n): ModbusSignal(address=f"%MW{n}") for n in range(10)}
+    scan = Traffic("main", points, ["8", "9"], 1.0, [])
+    assert _line_time(plc, scan, plc.endpoint, 0.0) == pytest.approx(0.039, abs=0.0005)
