@@ -13,12 +13,13 @@ from pydantic import PrivateAttr
 
 from rigloop._errors import InputError
 from rigloop.drivers.interface import Connection
-from rigloop.drivers.modbus.address import Address, DataType, Table
+from rigloop.drivers.modbus.address import Address, Table
 from rigloop.drivers.modbus.channel import Channel
 from rigloop.drivers.modbus.device import make_devices
 from rigloop.drivers.modbus.endpoint import Endpoint, SerialEndpoint, TcpEndpoint, parse_endpoint
 from rigloop.drivers.modbus.settings import SERIAL_UNITS, ModbusPlc, ModbusUrl
 from rigloop.drivers.modbus.simulator_device import SimulatorDevice
+from rigloop.drivers.scaling import DataType
 from rigloop.drivers.settings import BEAT, ECHO, PlcSettings, SignalSettings
 from rigloop.files.toml import KeyProblem, Section
 

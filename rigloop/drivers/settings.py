@@ -189,12 +189,17 @@ class SignalSettings(Section):
         """The change in value that one count makes."""
         return 0.0 if "float" in self.data_type or self.cycle else abs(self.scaling().slope)
 
+    @classmethod
+    def word_at(cls, address: str) -> Self:
+        """A point that holds a plain whole number, such as a status word or the beat."""
+        return cls(address=address)
+
     def points(self, name: str) -> "Points":
         """A relay's points hold 0 and 1. Its range is that of the loop's output."""
         own = self.model_copy(update={"range": None}) if self.cycle else self
         points: Points = {name: own}
         if self.status:
-            points[f"{name}.status"] = type(self)(address=self.status)
+            points[f"{name}.status"] = self.word_at(self.status)
         if self.readback:  # it has the signal's type and scaling
             changes = {"address": self.readback, "write_only": False}
             points[f"{name}.readback"] = own.model_copy(update=changes)
@@ -314,7 +319,7 @@ class PlcSettings(Section):
 
     def points(self) -> Points:
         words = {BEAT: self.watchdog.beat, ECHO: self.watchdog.echo} if self.watchdog else {}
-        return {name: self.SIGNAL(address=address) for name, address in words.items()}
+        return {name: self.SIGNAL.word_at(address) for name, address in words.items()}
 
     @model_validator(mode="after")
     def _watchdog_fits(self) -> Self:

@@ -101,16 +101,14 @@ class TcpLink(Link):
         return self._transport is not None and not self._transport.is_closing()
 
     async def open(self, max_wait: float) -> None:
-        connect = asyncio.get_running_loop().create_connection
-        delay = _NEXT_ADDRESS_AFTER if self._endpoint.is_named else None
+        loop, host, port = asyncio.get_running_loop(), self._endpoint.host, self._endpoint.port
+        protocol = _RtuConnection if self._endpoint.rtu else _Connection
+        is_name = ":" not in host and not host.replace(".", "").isdigit()
+        delay = _NEXT_ADDRESS_AFTER if is_name else None
         try:
             async with asyncio.timeout(max(max_wait, _MIN_CONNECT_TIMEOUT)):
-                self._transport, self._connection = await connect(
-                    _RtuConnection if self._endpoint.rtu else _Connection,
-                    self._endpoint.host,
-                    self._endpoint.port,
-                    happy_eyeballs_delay=delay,
-                )
+                opening = loop.create_connection(protocol, host, port, happy_eyeballs_delay=delay)
+                self._transport, self._connection = await opening
         except TimeoutError:
             raise LinkDown("cannot connect: no answer") from None
         except OSError as error:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
-from rigloop.drivers.scaling import DataType as DataType
+from rigloop.drivers.scaling import DataType
 
 LAST_ADDRESS = 65535
 

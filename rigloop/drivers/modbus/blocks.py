@@ -1,4 +1,4 @@
-"""Gathers neighbouring addresses into as few Modbus requests as the protocol allows."""
+"""Gathers neighbouring addresses into as few Modbus reads as the protocol allows."""
 
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
@@ -9,8 +9,6 @@ MOST_REGISTERS_READ = 125
 MOST_REGISTERS_WRITTEN = 123
 MOST_BITS_READ = 2000
 READ_FUNCTIONS = {Table.COIL: 1, Table.DISCRETE: 2, Table.HOLDING: 3, Table.INPUT: 4}
-
-Write = tuple[int, list[int]]  # the first address, and the registers from there on
 
 
 class Block(NamedTuple):
@@ -54,16 +52,3 @@ def plan_reads(
                 continue
         blocks.append(Block(table, start, width))
     return blocks
-
-
-def plan_writes(values: Iterable[Write]) -> list[Write]:
-    """Joins (start, registers) that touch, in the order given. A write never spans a gap."""
-    writes: list[Write] = []
-    end = -1
-    for start, registers in values:
-        if start == end and len(writes[-1][1]) + len(registers) <= MOST_REGISTERS_WRITTEN:
-            writes[-1][1].extend(registers)
-        else:
-            writes.append((start, list(registers)))
-        end = start + len(registers)
-    return writes

@@ -27,11 +27,6 @@ class TcpEndpoint:
         return "RTU" if self.rtu else "TCP"
 
     @property
-    def is_named(self) -> bool:
-        """Whether the host has to be looked up."""
-        return ":" not in self.host and not self.host.replace(".", "").isdigit()
-
-    @property
     def identity(self) -> str:
         """Equal for two spellings of one place, as far as that can be told offline."""
         this_machine = self.host in ("localhost", "127.0.0.1", "::1", "0.0.0.0", "::")
@@ -80,12 +75,12 @@ Endpoint = TcpEndpoint | SerialEndpoint
 
 
 def parse_endpoint(url: str) -> Endpoint:
-    scheme, _, rest = url.strip().partition(":")
-    if url.isprintable():
-        if scheme.lower() in ("tcp", "rtu+tcp"):
-            return _tcp_endpoint(url.strip(), rtu=scheme.lower() != "tcp")
-        if scheme.lower() in ("rtu", "pty"):
-            return _serial_endpoint(rest, pty=scheme.lower() == "pty")
+    typed, _, rest = url.strip().partition(":")
+    scheme = typed.lower() if url.isprintable() else None
+    if scheme in ("tcp", "rtu+tcp"):
+        return _tcp_endpoint(url.strip(), rtu=scheme != "tcp")
+    if scheme in ("rtu", "pty"):
+        return _serial_endpoint(rest, pty=scheme == "pty")
     raise ValueError(f"{url[:80]!r} is not a Modbus URL. Write it like {_FORMS}.")
 
 

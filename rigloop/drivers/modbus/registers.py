@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from rigloop.drivers.interface import DriverFailure, Failures, LinkDown, Values
 from rigloop.drivers.modbus.address import Table
-from rigloop.drivers.modbus.blocks import Block, plan_reads, plan_writes
+from rigloop.drivers.modbus.blocks import MOST_REGISTERS_WRITTEN, Block, plan_reads
 from rigloop.drivers.modbus.channel import Channel
 from rigloop.drivers.modbus.link import ILLEGAL_ADDRESS, Refused
 from rigloop.drivers.modbus.settings import ModbusPlc
@@ -37,6 +37,7 @@ class RegisterPlan:
 
     def plan_blocks(self, split: int = _JOINED) -> None:
         self.split = split
+        self._joins_writes = split != _SINGLE and self._plc.write_function != 6
         plc, addresses = self._plc, [channel.address for channel in self._readable.values()]
         fixed = [b for b in plc.fixed_blocks if any(map(b.covers, addresses))]
         addresses = [a for a in addresses if not any(block.covers(a) for block in fixed)]
@@ -78,19 +79,24 @@ class RegisterPlan:
             self.plan_blocks()  # every address is refused on its own, so splitting is no cure
 
     def encode(self, values: Values) -> list[Write]:
-        words, coils = [], []
+        """Words that touch are joined. A write never spans a gap."""
+        writes: list[Write] = []
+        coils, end = [], -1
         for name, channel, table, start in self._targets:
-            if name in values:
-                cells = channel.cells_for(channel.scaling.counts_of(values[name]))
-                if table is _COIL:
-                    coils.append((_COIL, start, cells))
-                else:
-                    words.append((start, cells))
-        if self._plc.write_function != 6 and self.split != _SINGLE:
-            words = plan_writes(words)
-        writes = [(_HOLDING, start, cells) for start, cells in words]
-        if coils:
-            beat_is_alone = BEAT in values and words[-1][0] == self.channels[BEAT].address.start
+            if name not in values:
+                continue
+            cells = channel.cells_for(channel.counts_of(values[name]))
+            if table is _COIL:
+                coils.append((table, start, cells))
+                continue
+            joins = start == end and self._joins_writes
+            if joins and len(writes[-1][2]) + len(cells) <= MOST_REGISTERS_WRITTEN:
+                writes[-1][2].extend(cells)
+            else:
+                writes.append((_HOLDING, start, cells))
+            end = start + len(cells)
+        if coils:  # before the beat, unless that shares its request with an output
+            beat_is_alone = BEAT in values and writes[-1][1] == self.channels[BEAT].address.start
             at = len(writes) - beat_is_alone
             writes[at:at] = coils
         return writes

@@ -6,24 +6,28 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from rigloop.drivers import settings as common
-from rigloop.drivers.modbus.address import LAST_ADDRESS, Address, DataType, Table
+from rigloop.drivers.modbus.address import LAST_ADDRESS, Address, Table
 from rigloop.drivers.modbus.blocks import MOST_BITS_READ, MOST_REGISTERS_READ, Block
 from rigloop.drivers.modbus.byte_order import WordOrder, better_order, letters
 from rigloop.drivers.modbus.channel import Channel
 from rigloop.drivers.modbus.endpoint import Endpoint, parse_endpoint
 from rigloop.drivers.modbus.makes import MAKES, NO_MAKE, Make, locate, make_in, marked
-from rigloop.drivers.scaling import COUNT_RANGES, as_held
+from rigloop.drivers.scaling import COUNT_RANGES, DataType, as_held
 from rigloop.files.toml import KeyProblem, Section
 from rigloop.files.value_types import off_when_false, parsed_by, shorthand_for
 
 SERIAL_UNITS = range(1, 248)
-_WORD = Table.HOLDING, "int16"
 
 
 def _no_bare_number(value: Any) -> Any:
     if isinstance(value, int) and not isinstance(value, bool):
         raise ValueError(f'a bare number is ambiguous. Write "%MW{value}" or "holding:{value}".')
     return value
+
+
+def _is_writable_word(text: str) -> bool:
+    address = locate(text)
+    return address.table is Table.HOLDING and address.type == "int16"
 
 
 AddressText = Annotated[str, parsed_by(locate), BeforeValidator(_no_bare_number)]
@@ -35,14 +39,14 @@ class ModbusRun(common.RunSettings):
 
     @model_validator(mode="after")
     def _writable(self) -> Self:
-        address = locate(self.address)
-        if address.table is not Table.COIL and (address.table, address.type) != _WORD:
+        is_coil = locate(self.address).table is Table.COIL
+        if not (is_coil or _is_writable_word(self.address)):
             raise KeyProblem(
                 ["address"],
                 'must be a whole writable word or a coil, such as "holding:0x2000" or "coil:0". '
                 "For a bit of a word, give the word's values as on and off.",
             )
-        least, most = (0, 1) if address.type == "bit" else (-(2**15), 2**16 - 1)
+        least, most = (0, 1) if is_coil else (-(2**15), 2**16 - 1)
         for key in ("on", "off"):
             if not least <= getattr(self, key) <= most:
                 raise KeyProblem([key], f"must be {least} to {most} at this address.")
@@ -101,12 +105,10 @@ class ModbusSignal(common.SignalSettings):
         if written and self.location.width > 1 and plc.write_function == 6:
             message = "takes two registers, which write_function = 6 would tear. Use a 16-bit word."
             yield KeyProblem(keys, message)
-        make, order = plc.address_map, self.word_order or plc.word_order
-        fixed = make.word_order
-        if self.location.width > 1 and fixed and letters(order) != letters(fixed):
-            table = ["signals", name] if self.word_order else keys
-            message = f'word_order must be "{fixed}" for {make.title}. Leave it out.'
-            yield KeyProblem(table, message)
+        make, order = plc.address_map, letters(self.word_order or plc.word_order)
+        if self.location.width > 1 and make.word_order and order != letters(make.word_order):
+            message = f'word_order must be "{make.word_order}" for {make.title}. Leave it out.'
+            yield KeyProblem(["signals", name] if self.word_order else keys, message)
         channels = {("io",): self.io, ("status_io",): self.status_io}
         for key, io in (channels | {("run", "io"): self.run.io if self.run else None}).items():
             if io is not None and not make.has_channel(io):
@@ -176,10 +178,9 @@ class ModbusWatchdog(common.WatchdogSettings):
 
     @model_validator(mode="after")
     def _whole_words(self) -> Self:
-        beat, echo = locate(self.beat), locate(self.echo)
-        if beat.table is not Table.HOLDING or beat.type != "int16":
+        if not _is_writable_word(self.beat):
             raise KeyProblem(["beat"], 'must be a writable word, such as "%MW111".')
-        if echo.type != "int16":
+        if locate(self.echo).type != "int16":
             raise KeyProblem(["echo"], 'must be a word, such as "%MW102".')
         return self
 
@@ -260,14 +261,16 @@ class ModbusPlc(common.PlcSettings):
         return better_order(samples, channel.order, channel.scaling)
 
     @model_validator(mode="after")
-    def _unit_fits(self) -> Self:
+    def _unit_and_board_fit(self) -> Self:
         if self.endpoint.framing != "TCP" and self.unit not in SERIAL_UNITS:
             raise KeyProblem(["unit"], f"must be 1 to {SERIAL_UNITS[-1]} on a serial line.")
+        if self.board and self.make != "arduino":
+            raise KeyProblem(["board"], 'is for make = "arduino". Add that, or remove this.')
         return self
 
     @model_validator(mode="after")
     def _can_take_over(self) -> Self:
-        if self.handover and (word := locate(self.handover)) and (word.table, word.type) != _WORD:
+        if self.handover and not _is_writable_word(self.handover):
             raise KeyProblem(["handover"], 'must be a writable word, such as "%MW120".')
         if self.on_lost_pc == "safe":
             if self.handover:
@@ -277,12 +280,6 @@ class ModbusPlc(common.PlcSettings):
         elif not (make := self.address_map).runs_laws:
             message = f'{make.title} has no Structured Text in which to run a law. Use "safe".'
             raise KeyProblem(["on_lost_pc"], message)
-        return self
-
-    @model_validator(mode="after")
-    def _board_fits(self) -> Self:
-        if self.board and self.make != "arduino":
-            raise KeyProblem(["board"], 'is for make = "arduino". Add that, or remove this.')
         return self
 
 

@@ -2,16 +2,14 @@
 
 import asyncio
 import time
-
-from asyncua import ua
+from weakref import WeakSet
 
 from rigloop.drivers.interface import DriverFailure, Failures, LinkDown, Values
 from rigloop.drivers.opcua._credentials import load_credentials
-from rigloop.drivers.opcua._nodes import Nodes, asking
+from rigloop.drivers.opcua._nodes import learn_server, learn_types
 from rigloop.drivers.opcua._rejections import Misconfigured, explain
 from rigloop.drivers.opcua._session import Refused, Rejected, Session
 from rigloop.drivers.opcua._values import Channel, is_bad, refusal
-from rigloop.drivers.opcua.address import Node
 from rigloop.drivers.opcua.settings import OpcUaPlc, OpcUaSignal
 from rigloop.drivers.reading import Quality, Reading
 from rigloop.drivers.reconnection import Backoff
@@ -19,8 +17,6 @@ from rigloop.drivers.settings import Points, write_order
 
 # Each try costs the PLC RSA operations, and may count against the user's account.
 MISCONFIGURED_BACKOFF = 10.0
-
-_SERVER_STATE = asking(ua.NodeId(ua.ObjectIds.Server_ServerStatus_State))
 
 
 class ServerConnection:
@@ -31,18 +27,18 @@ class ServerConnection:
         self.identity = plc.identity
         self._plc = plc
         self.credentials = load_credentials(name, plc)
-        self.session = Session(plc.server, plc.timeout, self.credentials)
-        self.nodes = Nodes(self.session)
+        self.session = Session(plc, self.credentials)
+        self.namespaces: list[str] = []
         self.epoch = 0
         self.failure: LinkDown | None = None
-        self._used: dict[Node, None] = {}
+        self._channels: WeakSet[Channel] = WeakSet()  # of the batches that are in use
         self.backoff = Backoff()
         self._attempt: asyncio.Task[None] | None = None
         self._keeper: asyncio.Task[None] | None = None
 
     def batch(self, points: Points) -> "_Batch":
         batch = _Batch(self, points)
-        self._used |= dict.fromkeys(channel.node for channel in batch.channels.values())
+        self._channels.update(batch.channels.values())
         return batch
 
     def can_spare_a_read(self, within: float) -> bool:
@@ -68,21 +64,28 @@ class ServerConnection:
         await asyncio.wait([attempt], timeout=None if urgent or is_first else self._plc.timeout)
         if attempt.done():
             attempt.result()
-        if not self.is_ready:
+        self.require(self.epoch)
+
+    def require(self, epoch: int) -> None:
+        """Raises LinkDown, unless that connection is still open."""
+        if not self.is_ready or epoch != self.epoch:
             raise LinkDown(str(self.failure or "the connection was closed"))
 
     async def _open(self) -> None:
         try:
             await _cancel(self._keeper)
             await self._handshake()
-            await self.nodes.learn(self._used)
+            self.namespaces = await learn_server(self.session)
+            for channel in self._channels:
+                channel.locate(self.namespaces)
+            await learn_types(self.session, list(self._channels))
         except DriverFailure as failure:
             self.session.abort()
             self.lost(failure if isinstance(failure, LinkDown) else LinkDown(str(failure)))
         else:
             self.epoch += 1
             self.failure = None
-            self._keeper = asyncio.create_task(self._keep_alive())
+            self._keeper = asyncio.create_task(self.session.keep_alive())
         finally:
             self._attempt = None
 
@@ -95,12 +98,6 @@ class ServerConnection:
             except Rejected as error:
                 rejection = error
         raise await explain(rejection, self._plc, self.credentials)
-
-    async def _keep_alive(self) -> None:
-        try:
-            await self.session.keep_alive(_SERVER_STATE)
-        except LinkDown:  # the next scan judges the link
-            self.session.abort()
 
     def lost(self, failure: LinkDown) -> None:
         self.failure = failure.with_traceback(None)
@@ -128,21 +125,20 @@ class _Batch:
         self._connection = connection
         self._epoch = 0  # of the last read
         self.channels = {
-            name: Channel(name, point)
+            name: Channel(name, point, connection.namespaces)
             for name in sorted(points, key=write_order)
             if isinstance(point := points[name], OpcUaSignal)
         }
         self._readable = [c for c in self.channels.values() if not c.point.write_only]
-        self._unreadable = [c.node for c in self.channels.values() if c.point.write_only]
+        self._unreadable = [c for c in self.channels.values() if c.point.write_only]
 
     async def read(self) -> dict[str, Reading]:
-        connection, nodes = self._connection, self._connection.nodes
+        connection, session = self._connection, self._connection.session
         await connection.connect()
         self._epoch = connection.epoch
-        asked = [asking(nodes.id_of(channel.node)) for channel in self._readable]
         try:
-            replies = await connection.session.read(asked)
-            await nodes.learn_types([node for node in self._unreadable if node not in nodes.types])
+            replies = await session.read([channel.node_id for channel in self._readable])
+            await learn_types(session, [c for c in self._unreadable if not c.held_in])
         except Refused as failure:
             stale = Reading(None, None, Quality.STALE, str(failure))
             return {channel.name: stale for channel in self._readable}
@@ -150,11 +146,7 @@ class _Batch:
             connection.lost(failure)
             raise
         connection.backoff.wait = 0.0
-        readings = {}
-        for channel, data in zip(self._readable, replies, strict=False):
-            nodes.note(channel.node, data)
-            readings[channel.name] = channel.reading(data)
-        return readings
+        return {c.name: c.reading(data) for c, data in zip(self._readable, replies, strict=True)}
 
     async def write(self, values: Values, *, connect: bool = False) -> Failures:
         """A command goes out only on the connection that gave the readings behind it."""
@@ -162,11 +154,17 @@ class _Batch:
         try:
             if connect:
                 await connection.connect(urgent=True)
-            elif not (connection.is_ready and self._epoch == connection.epoch):
-                raise LinkDown(str(connection.failure or "the connection was closed"))
+            else:
+                connection.require(self._epoch)
         except LinkDown as failure:
             return dict.fromkeys(values, failure)
-        writes, failures = self._encode(values)
+        writes, failures = {}, {}
+        for name, channel in self.channels.items():
+            try:
+                if name in values:
+                    writes[name] = channel.command(values[name])
+            except DriverFailure as failure:
+                failures[name] = failure.with_traceback(None)
         try:
             results = await connection.session.write(list(writes.values()))
         except DriverFailure as failure:
@@ -178,22 +176,3 @@ class _Batch:
                 subject = f"to write {self.channels[name].node}"
                 failures[name] = DriverFailure(refusal(subject, status))
         return failures
-
-    def _encode(self, values: Values) -> tuple[dict[str, ua.WriteValue], Failures]:
-        nodes, writes, failures = self._connection.nodes, {}, {}
-        for name, channel in self.channels.items():
-            if name not in values:
-                continue
-            try:
-                if channel.node not in nodes.types:
-                    raise DriverFailure(f"the server has no number at {channel.node} to write to")
-                variant = channel.variant(values[name], nodes.types[channel.node])
-            except DriverFailure as failure:
-                failures[name] = failure.with_traceback(None)
-            else:  # the value alone: some PLCs refuse a write with a status or a time stamp
-                writes[name] = ua.WriteValue(
-                    NodeId=nodes.id_of(channel.node),
-                    AttributeId=ua.AttributeIds.Value,
-                    Value=ua.DataValue(variant, StatusCode=None),
-                )
-        return writes, failures

@@ -4,7 +4,6 @@ import hashlib
 import os
 import re
 import socket
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from asyncua import ua
 from asyncua.crypto import security_policies as policies
+from asyncua.crypto.uacrypto import der_from_x509
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
@@ -23,12 +23,7 @@ from rigloop.drivers.opcua.settings import LOGIN, OpcUaPlc, Security
 from rigloop.files.secrets import Table, pem_blocks
 from rigloop.files.text import write_bytes
 
-_POLICIES: dict[str, Callable[..., policies.SecurityPolicy]] = {
-    "Basic256Sha256": policies.SecurityPolicyBasic256Sha256,
-    "Aes128_Sha256_RsaOaep": policies.SecurityPolicyAes128Sha256RsaOaep,
-    "Aes256_Sha256_RsaPss": policies.SecurityPolicyAes256Sha256RsaPss,
-}
-_KEY_BITS = range(2048, 4097)  # what those policies allow
+_KEY_BITS = range(2048, 4097)  # what the security policies allow
 _OWN_FOLDER = "~/.rigloop/opcua"
 _YEARS_VALID = 20
 
@@ -53,16 +48,13 @@ class Credentials:
     def policy(self) -> policies.SecurityPolicy:
         """It holds a channel's keys, so each channel needs a new one."""
         mode = ua.MessageSecurityMode[self.settings.mode]
-        return _POLICIES[self.settings.policy](self.server, self.own, self.key, mode)
-
-
-def der(certificate: x509.Certificate) -> bytes:
-    return certificate.public_bytes(serialization.Encoding.DER)
+        policy = getattr(policies, f"SecurityPolicy{self.settings.policy.replace('_', '')}")
+        return policy(self.server, self.own, self.key, mode)
 
 
 def thumbprint(certificate: x509.Certificate) -> str:
     """SHA-1, as OPC UA defines it and PLC tools show it. Trust rests on the whole certificate."""
-    return hashlib.sha1(der(certificate), usedforsecurity=False).hexdigest().upper()
+    return hashlib.sha1(der_from_x509(certificate), usedforsecurity=False).hexdigest().upper()
 
 
 def load_credentials(name: str, plc: OpcUaPlc) -> Credentials | None:
@@ -138,7 +130,7 @@ def _own_files(table: Table) -> tuple[str, str]:
             draft.write_bytes(make_identity())
             draft.replace(private)
         if not public.exists():
-            write_bytes(public, der(_certificate(table, "cert_file", str(private))))
+            write_bytes(public, der_from_x509(_certificate(table, "cert_file", str(private))))
     except OSError as error:
         raise InputError(
             f"{folder}: this PC's certificate cannot be made there ({error.strerror}). Give "

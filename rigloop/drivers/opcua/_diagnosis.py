@@ -5,15 +5,14 @@ from contextlib import suppress
 from difflib import SequenceMatcher
 
 from asyncua import ua
+from asyncua.crypto.uacrypto import der_from_x509
 
 from rigloop._errors import InputError
 from rigloop.drivers.interface import Advice, DriverFailure, LinkDown, Survey
 from rigloop.drivers.opcua._connection import ServerConnection
-from rigloop.drivers.opcua._credentials import der
-from rigloop.drivers.opcua._nodes import asking, value_of
 from rigloop.drivers.opcua._rejections import Misconfigured, Untrusted
 from rigloop.drivers.opcua._session import Refused, Rejected, Session
-from rigloop.drivers.opcua._values import Channel
+from rigloop.drivers.opcua._values import Channel, value_of
 from rigloop.drivers.opcua.address import Node
 from rigloop.drivers.opcua.settings import OpcUaPlc
 from rigloop.drivers.settings import ECHO
@@ -48,7 +47,7 @@ def _link_cure(connection: ServerConnection) -> str:
         trusted = credentials.server_file
         offered = trusted.with_name(f"{trusted.name}.untrusted")
         try:
-            write_bytes(offered, der(failure.certificate))
+            write_bytes(offered, der_from_x509(failure.certificate))
         except InputError as error:
             return str(error)
         return (
@@ -65,18 +64,14 @@ def _link_cure(connection: ServerConnection) -> str:
 async def _judge_nodes(
     connection: ServerConnection, channels: dict[str, Channel], survey: Survey
 ) -> Advice:
-    nodes, session = connection.nodes, connection.session
-    attributes = ua.AttributeIds.UserAccessLevel
-    replies = await session.read(
-        [asking(nodes.id_of(c.node), attributes) for c in channels.values()]
-    )
+    session, asked = connection.session, [channel.node_id for channel in channels.values()]
+    replies = await session.read(asked, ua.AttributeIds.UserAccessLevel)
     cures, problems, variables = {}, [], None
     for (name, channel), data in zip(channels.items(), replies, strict=True):
         access, shown = value_of(data), name.replace(".", " ")
-        held_in = nodes.types.get(channel.node)
         if data.StatusCode and data.StatusCode.name.startswith(("BadNodeId", "BadAttributeId")):
             variables = await _variables(session) if variables is None else variables
-            cure = _nearest(channel.node, variables, nodes.namespaces)
+            cure = _nearest(channel.node, variables, connection.namespaces)
             if channel.point.write_only:
                 problems.append(f"{shown}: there is no variable {channel.node}. {cure}")
             else:
@@ -86,7 +81,7 @@ async def _judge_nodes(
                 f"{shown}: {channel.node} is read-only for this user. Allow writing in the PLC's "
                 "symbol configuration, or log in as another user."
             )
-        elif held_in and name in (*survey.written, ECHO) and (misfit := channel.misfit(held_in)):
+        elif name in (*survey.written, ECHO) and (misfit := channel.misfit()):
             problems.append(f"{shown}: {misfit}.")
     return Advice("\n".join(problems) or None, cures)
 

@@ -39,7 +39,7 @@ async def explain(
             cure = f"Check the password of {credentials.username}"
         return Misconfigured(f"{rejection}. {cure}")
     try:
-        endpoints = await Session(plc.server, plc.timeout, None).endpoints()
+        endpoints = await Session(plc, None).endpoints()
     except LinkDown as failure:
         return rejection or failure
     offers = {_offer(endpoint): endpoint for endpoint in endpoints}

@@ -20,7 +20,7 @@ from asyncua.crypto.security_policies import SecurityPolicyNone
 
 from rigloop.drivers.interface import DriverFailure, LinkDown, reason_of
 from rigloop.drivers.opcua._credentials import Credentials
-from rigloop.drivers.opcua.address import Server
+from rigloop.drivers.opcua.settings import OpcUaPlc
 from rigloop.drivers.reconnection import reset_connection
 
 HANDSHAKE_TIMEOUT = 10.0  # for each step that may cost a PLC an RSA operation
@@ -50,31 +50,22 @@ class Rejected(LinkDown):
 class Refused(DriverFailure):
     """The server turned a whole request down, and the session stands."""
 
-    def __init__(self, status: ua.StatusCode) -> None:
-        super().__init__(f"the server refused the request: {status.name}")
-        self.status = status
-
 
 class Session:
     """`most` holds the number of nodes that one "read" or one "write" may name."""
 
-    def __init__(self, server: Server, timeout: float, credentials: Credentials | None) -> None:
-        self._server, self._timeout, self._credentials = server, timeout, credentials
-        self._client = self._new_client()
+    def __init__(self, plc: OpcUaPlc, credentials: Credentials | None) -> None:
+        self._timeout, self._credentials = plc.timeout, credentials
         self._is_active = False
         self._used_at = self._renewed_at = 0.0
         self.most = {"read": sys.maxsize, "write": sys.maxsize}
-
-    def _new_client(self) -> Client:
-        client = Client(str(self._server), timeout=max(self._timeout, HANDSHAKE_TIMEOUT))
+        client = self._client = Client(plc.url, timeout=max(plc.timeout, HANDSHAKE_TIMEOUT))
         client.uaclient.pre_request_hook = None
         client.name = client.description = "rigloop"
-        client.product_uri = client.application_uri = "urn:rigloop"
-        if self._credentials:
-            client.application_uri = self._credentials.application_uri
-        client.session_timeout = round(1000 * max(SESSION_TIMEOUT, 3 * self._timeout))
+        client.product_uri = "urn:rigloop"
+        client.application_uri = credentials.application_uri if credentials else client.product_uri
+        client.session_timeout = round(1000 * max(SESSION_TIMEOUT, 3 * plc.timeout))
         client.secure_channel_timeout = round(1000 * CHANNEL_LIFETIME)
-        return client
 
     @property
     def is_open(self) -> bool:
@@ -174,14 +165,17 @@ class Session:
         finally:
             await self.close()
 
-    async def read(self, nodes: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+    async def read(
+        self, nodes: Sequence[ua.NodeId], attribute: int = ua.AttributeIds.Value
+    ) -> list[ua.DataValue]:
         def request(part: list[ua.ReadValueId]) -> Any:
             # The default MaxAge of 0 asks for a new value, and not for one from a cache.
             stamps = ua.TimestampsToReturn.Neither
             parameters = ua.ReadParameters(TimestampsToReturn=stamps, NodesToRead=part)
             return self._client.uaclient.read(parameters)
 
-        return await self._in_parts("read", nodes, request)
+        asked = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node in nodes]
+        return await self._in_parts("read", asked, request)
 
     async def write(self, values: Sequence[ua.WriteValue]) -> list[ua.StatusCode]:
         def request(part: list[ua.WriteValue]) -> Any:
@@ -224,7 +218,7 @@ class Session:
             try:
                 replies = await self._ask(partial(request, part))
             except Refused as refusal:  # it has done nothing, so this repeats no command
-                if refusal.status.name != "BadTooManyOperations" or len(part) == 1:
+                if "BadTooManyOperations" not in str(refusal) or len(part) == 1:
                     raise
                 self.most[service] = (len(part) + 1) // 2
                 continue
@@ -245,32 +239,34 @@ class Session:
         except BaseException as error:
             reason = self._reason(error) if isinstance(error, Exception) else None
             if isinstance(error, ua.UaStatusCodeError):
-                status = ua.StatusCode(error.code)
-                if self._has_socket and not any(word in status.name for word in _FATAL):
-                    raise Refused(status) from None
-                reason = f"the server ended the session: {status.name}"
+                status = ua.StatusCode(error.code).name
+                if self._has_socket and not any(word in status for word in _FATAL):
+                    raise Refused(f"the server refused the request: {status}") from None
+                reason = f"the server ended the session: {status}"
             if protocol is self._client.uaclient.protocol:
                 self.abort()
             if reason is None:
                 raise
             raise LinkDown(reason) from None
 
-    async def keep_alive(self, idle_read: ua.ReadValueId) -> None:
-        """Renew the channel's keys, and keep the session between slow scans. Ends by LinkDown."""
+    async def keep_alive(self) -> None:
+        """Renew the channel's keys, and keep the session between slow scans, until it fails."""
         client = self._client
-        while True:
-            renew_at = self._renewed_at + 0.75 * max(client.secure_channel_timeout / 1000, 1)
-            read_at = self._used_at + max(client.session_timeout / 1000, 1) / 3
-            if (wait := min(renew_at, read_at) - time.perf_counter()) > 0:
-                await asyncio.sleep(wait)
-            elif renew_at < read_at:
-                if protocol := client.uaclient.protocol:
-                    protocol.timeout = max(self._timeout, HANDSHAKE_TIMEOUT)
-                await self._step("channel", client.open_secure_channel(renew=True))
-                self._renewed_at = time.perf_counter()
-            else:
-                with suppress(Refused):
-                    await self.read([idle_read])
+        with suppress(LinkDown):  # the next scan judges the link
+            while True:
+                renew_at = self._renewed_at + 0.75 * max(client.secure_channel_timeout / 1000, 1)
+                read_at = self._used_at + max(client.session_timeout / 1000, 1) / 3
+                if (wait := min(renew_at, read_at) - time.perf_counter()) > 0:
+                    await asyncio.sleep(wait)
+                elif renew_at < read_at:
+                    if protocol := client.uaclient.protocol:
+                        protocol.timeout = max(self._timeout, HANDSHAKE_TIMEOUT)
+                    await self._step("channel", client.open_secure_channel(renew=True))
+                    self._renewed_at = time.perf_counter()
+                else:
+                    with suppress(Refused):
+                        await self.read([ua.NodeId(ua.ObjectIds.Server_ServerStatus_State)])
+        self.abort()
 
     def abort(self) -> None:
         self._is_active = False

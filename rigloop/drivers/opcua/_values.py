@@ -6,6 +6,7 @@ from typing import TypeAlias
 from asyncua import ua
 
 from rigloop.drivers.interface import DriverFailure
+from rigloop.drivers.opcua.address import IDENTIFIERS
 from rigloop.drivers.opcua.settings import OpcUaSignal
 from rigloop.drivers.reading import Quality, Reading
 from rigloop.drivers.scaling import FEWEST_COUNTS, FLOAT32_RANGE, as_held
@@ -31,6 +32,7 @@ NUMBERS: dict[Type, tuple[float, float]] = {
 }
 
 _WORDS = {"int16": Type.Int16, "uint16": Type.UInt16}
+_NO_NAMESPACE = 2**16 - 1  # for a URI that the server lacks, so that it refuses the node
 _UNCERTAIN, _BAD = 1 << 30, 1 << 31  # a status code's severity
 _REFUSALS = {
     "BadNodeIdUnknown": "it has no such node",
@@ -61,28 +63,34 @@ def is_bad(status: ua.StatusCode | None) -> bool:
     return status is not None and bool(status.value & _BAD)
 
 
-def number_type(data: ua.DataValue) -> Type | None:
-    """The value's type, if it is a single number."""
-    variant = data.Value
-    if variant is not None and isinstance(variant.Value, int | float):
-        return variant.VariantType if variant.VariantType in NUMBERS else None
-    return None
+def value_of(data: ua.DataValue) -> object:
+    return None if is_bad(data.StatusCode) or data.Value is None else data.Value.Value
 
 
 class Channel:
-    """One point's node."""
+    """One point's node. `held_in` is its type, once it is known to hold a single number."""
 
-    def __init__(self, name: str, point: OpcUaSignal) -> None:
+    def __init__(self, name: str, point: OpcUaSignal, namespaces: list[str]) -> None:
         self.name, self.point, self.node = name, point, point.location
         self._scaling = point.scaling()
-        self._type: Type | None = None
         self._is_word = name in (BEAT, ECHO) or name.endswith((".status", ".run"))
         # A control word of 0x847F is negative in an INT. It reads as the rig file gives it.
         self._run_sign = _WORDS.get(point.data_type) if name.endswith(".run") else None
         self._was_taken_for_float = point.data_type == "float32"
-        self._rounded: tuple[float, float] | None = (
-            None  # the last counts written, and their command
-        )
+        self._rounded: tuple[float, float] | None = None  # the last counts sent, and their command
+        self.locate(namespaces)
+
+    def locate(self, namespaces: list[str]) -> None:
+        """Find the node among a new connection's namespaces, and forget its type."""
+        index, kind, text = self.node
+        if isinstance(index, str):
+            index = namespaces.index(index) if index in namespaces else _NO_NAMESPACE
+        self.node_id = ua.NodeId(IDENTIFIERS[kind](text), index)
+        self.held_in: Type | None = None
+
+    def take_type(self, held_in: Type) -> None:
+        self.held_in = held_in
+        self._scaling.invalid = tuple(as_held(n, NUMBERS[held_in]) for n in self.point.invalid)
 
     def reading(self, data: ua.DataValue) -> Reading:
         status = data.StatusCode or ua.StatusCode()
@@ -92,15 +100,17 @@ class Channel:
             if self.name in (BEAT, ECHO) and status.name == "BadWaitingForInitialData":
                 return self._scaling.reading(0)  # or the first beat would never be written
             return Reading(None, None, Quality.BAD, f"the server marks {self.node} {status.name}")
+        variant = data.Value or ua.Variant()
+        held_in = variant.VariantType
+        is_number = isinstance(variant.Value, int | float) and held_in in NUMBERS
+        if is_number and held_in is not self.held_in:
+            self.take_type(held_in)  # the declared type may be abstract, such as Number
         doubt = f"the server marks {self.node} {status.name}" if status.value & _UNCERTAIN else ""
         if doubt and status.name in _NOT_FRESH:
             return Reading(None, None, Quality.STALE, doubt)
-        if not (data.Value and (held_in := number_type(data))):
-            return Reading(None, None, Quality.BAD, f"{self.node} holds {_contents(data)}")
-        if held_in is not self._type:
-            self._type = held_in
-            self._scaling.invalid = tuple(as_held(n, NUMBERS[held_in]) for n in self.point.invalid)
-        counts = float(data.Value.Value)
+        if not is_number:
+            return Reading(None, None, Quality.BAD, f"{self.node} holds {_contents(variant)}")
+        counts = float(variant.Value)
         if self._is_word and not math.isfinite(counts):
             return Reading(None, None, Quality.BAD, f"{self.node} is not a number")
         if self._run_sign and held_in in _WORDS.values():
@@ -112,33 +122,38 @@ class Channel:
             reading = Reading(self._rounded[1], counts, reading.quality, reading.reason)
         return Reading(reading.value, counts, Quality.UNCERTAIN, doubt) if doubt else reading
 
-    def variant(self, value: float, held_in: Type) -> ua.Variant:
+    def command(self, value: float) -> ua.WriteValue:
         """Raises DriverFailure, rather than send the PLC a number that means something else."""
-        counts, (least, most) = self._scaling.counts_of(value), NUMBERS[held_in]
-        if held_in not in WHOLE:
-            if not least <= counts <= most:
-                raise DriverFailure(f"{counts:g} does not fit {self.node}")
-            return ua.Variant(float(counts), held_in)
-        if not math.isfinite(counts):
+        if not (held_in := self.held_in):
+            raise DriverFailure(f"the server has no number at {self.node} to write to")
+        counts, (least, most) = float(self._scaling.counts_of(value)), NUMBERS[held_in]
+        if held_in in WHOLE and math.isfinite(counts):
+            counts = self._whole(counts, held_in)
+            if self._was_taken_for_float:  # so its rounding must not pass for a lost command
+                self._rounded = counts, value
+        elif not least <= counts <= most:
             raise DriverFailure(f"{counts:g} does not fit {self.node}")
-        whole = round(counts)
+        # The value alone: some PLCs refuse a write with a status or a time stamp.
+        data = ua.DataValue(ua.Variant(counts, held_in), StatusCode=None)
+        return ua.WriteValue(NodeId=self.node_id, AttributeId=ua.AttributeIds.Value, Value=data)
+
+    def _whole(self, counts: float, held_in: Type) -> int:
+        whole, (least, most) = round(counts), WHOLE[held_in]
         if self.name.endswith(".run"):
             whole = int(as_held(whole, WHOLE[held_in]))
         is_distorted = abs(whole - counts) > 1e-6 and self._is_coarse(held_in)
         if is_distorted or not least <= whole <= most:
-            raise DriverFailure(self.misfit(held_in) or f"{whole} does not fit {self.node}")
-        if self._was_taken_for_float:  # so its rounding must not pass for a lost command
-            self._rounded = whole, value
-        return ua.Variant(bool(whole) if held_in is Type.Boolean else whole, held_in)
+            raise DriverFailure(self.misfit() or f"{whole} does not fit {self.node}")
+        return bool(whole) if held_in is Type.Boolean else whole
 
     def _is_coarse(self, held_in: Type) -> bool:
         ends = self.point.count_ends
         return held_in is Type.Boolean or bool(ends and max(ends) - min(ends) < FEWEST_COUNTS)
 
-    def misfit(self, held_in: Type) -> str | None:
-        """Why a node of that type cannot take every value that this point may be given."""
+    def misfit(self) -> str | None:
+        """Why the node's type cannot take every value that this point may be given."""
         ends = (0, 2**15 - 1) if self.name in (BEAT, ECHO) else self.point.count_ends
-        if not ends or held_in not in WHOLE:
+        if not ends or (held_in := self.held_in) is None or held_in not in WHOLE:
             return None
         (least, most), (low, high) = WHOLE[held_in], sorted(ends)
         if least <= low and high <= most and not self._is_coarse(held_in):
@@ -148,9 +163,7 @@ class Channel:
         return f"{self.node} is {held_in.name}, which does not suit {low:g} to {high:g}. {cure}"
 
 
-def _contents(data: ua.DataValue) -> str:
-    if data.Value is None or data.Value.Value is None:
-        return "no value"
-    if isinstance(data.Value.Value, list):
+def _contents(variant: ua.Variant) -> str:
+    if isinstance(variant.Value, list):
         return "an array, not a single number"
-    return f"a {data.Value.VariantType.name}, not a number"
+    return "no value" if variant.Value is None else f"a {variant.VariantType.name}, not a number"

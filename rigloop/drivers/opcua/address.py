@@ -3,6 +3,7 @@
 import base64
 import re
 import uuid
+from collections.abc import Callable
 from typing import NamedTuple
 
 _DEFAULT_PORT = 4840
@@ -15,6 +16,13 @@ _NODE = re.compile(
 # As UaExpert shows it.
 _SPELLED_OUT = re.compile(r"NS([0-9]{1,9})\|(String|Numeric|Guid)\|(.+)", re.I)
 _LONGEST_NODE = 4096  # the standard's limit for a string identifier
+# For each kind of identifier, what reads its text. Each raises ValueError.
+IDENTIFIERS: dict[str, Callable[[str], object]] = {
+    "i": lambda text: range(2**32).index(int(text)),
+    "s": str,
+    "g": uuid.UUID,
+    "b": lambda text: base64.b64decode(text, validate=True),
+}
 _FORMS = 'Write it like "ns=4;s=rig.level" or "ns=3;i=1001".'
 
 
@@ -71,14 +79,9 @@ def parse_node(text: str) -> Node:
         raise ValueError(f"{shown} is not a node id, which an OPC UA server needs. {_FORMS}")
     index, kind, identifier = int(match[1] or 0), match[3].lower(), match[4].strip()
     try:
-        if kind == "i":
-            identifier = str(range(2**32).index(int(identifier)))
-        elif kind == "g":
-            identifier = str(uuid.UUID(identifier))
-        elif kind == "b":
-            base64.b64decode(identifier, validate=True)
+        parsed = IDENTIFIERS[kind](identifier)
     except ValueError:
         raise ValueError(f"{shown}: that cannot follow {kind}=. A name follows s=.") from None
     if index >= 2**16:
         raise ValueError(f"{shown}: a namespace's index is at most 65535.")
-    return Node(match[2] or index, kind, identifier)
+    return Node(match[2] or index, kind, identifier if kind == "b" else str(parsed))

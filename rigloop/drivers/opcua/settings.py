@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, model_validator
 
 from rigloop.drivers import settings as common
-from rigloop.drivers.opcua.address import Node, Server, parse_node, parse_server
+from rigloop.drivers.opcua.address import Node, parse_node, parse_server
 from rigloop.drivers.scaling import COUNT_RANGES, DataType
 from rigloop.files.secrets import Login
 from rigloop.files.toml import KeyProblem, Section
@@ -52,11 +52,9 @@ class OpcUaSignal(common.SignalSettings):
             return _type_for(ends)
         return "float32"
 
-    def points(self, name: str) -> common.Points:
-        points = super().points(name)
-        if self.status:
-            points[f"{name}.status"] = OpcUaSignal(address=self.status, type="int16")
-        return points
+    @classmethod
+    def word_at(cls, address: str) -> Self:
+        return cls(address=address, type="int16")
 
     def run_point(self) -> Self:
         assert self.run
@@ -126,16 +124,8 @@ class OpcUaPlc(common.PlcSettings):
     watchdog: Annotated[OpcUaWatchdog | None, off_when_false(common.WATCHDOG_CURE)] = None
 
     @property
-    def server(self) -> Server:
-        return parse_server(self.url)
-
-    @property
     def identity(self) -> str:
-        return self.server.identity
-
-    def points(self) -> common.Points:
-        words = super().points().items()
-        return {name: word.model_copy(update={"type": "int16"}) for name, word in words}
+        return parse_server(self.url).identity
 
     @model_validator(mode="before")
     @classmethod

@@ -8,10 +8,11 @@ from pymodbus.client import ModbusTcpClient
 
 from rigloop.drivers.interface import Traffic
 from rigloop.drivers.modbus.address import Address, Table, parse_address
-from rigloop.drivers.modbus.blocks import plan_reads, plan_writes
+from rigloop.drivers.modbus.blocks import plan_reads
 from rigloop.drivers.modbus.channel import Channel
 from rigloop.drivers.modbus.driver import _line_time
 from rigloop.drivers.modbus.endpoint import SerialEndpoint, TcpEndpoint, parse_endpoint
+from rigloop.drivers.modbus.registers import RegisterPlan
 from rigloop.drivers.modbus.settings import ModbusPlc, ModbusSignal
 from rigloop.drivers.reading import Quality
 from rigloop.drivers.scaling import Scaling
@@ -167,17 +168,20 @@ def test_reads_cover_every_value_whole_within_the_protocol_limit(wanted, gap):
         )
 
 
+PLC = ModbusPlc(url="rtu:COM1", watchdog=False)
+WORDS = {str(n): ModbusSignal(address=f"%MW{n}") for n in range(301)}
+PLAN = RegisterPlan(PLC, WORDS)
+
+
 @given(st.sets(st.integers(0, 300)), st.booleans())
 def test_writes_touch_exactly_the_named_registers(holes, dense):
     named = sorted(set(range(300)) - holes if dense else holes)
-    writes = plan_writes((index, [index]) for index in named)
+    writes = [write[1:] for write in PLAN.encode({str(index): index for index in named})]
     assert all(cells == list(range(start, start + len(cells))) for start, cells in writes)
     assert [cell for _, cells in writes for cell in cells] == named
     assert all(len(cells) <= 123 for _, cells in writes)
 
 
 def test_ten_registers_in_and_two_out_take_39_ms_at_19200():
-    plc = ModbusPlc(url="rtu:COM1", watchdog=False)
-    points = {str(n): ModbusSignal(address=f"%MW{n}") for n in range(10)}
-    scan = Traffic("main", points, ["8", "9"], 1.0, [])
-    assert _line_time(plc, scan, plc.endpoint, 0.0) == pytest.approx(0.039, abs=0.0005)
+    scan = Traffic("main", {name: WORDS[name] for name in "0123456789"}, ["8", "9"], 1.0, [])
+    assert _line_time(PLC, scan, PLC.endpoint, 0.0) == pytest.approx(0.039, abs=0.0005)

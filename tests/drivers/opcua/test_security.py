@@ -69,7 +69,7 @@ async def test_keys_are_renewed_and_an_idle_session_is_kept(plc):
         first = keys.security_token.TokenId
         client.session_timeout = client.secure_channel_timeout = 1000  # as a server may revise them
         connection._keeper.cancel()
-        connection._keeper = asyncio.create_task(connection._keep_alive())
+        connection._keeper = asyncio.create_task(connection.session.keep_alive())
         plc.set(requests=[])
         while keys.security_token.TokenId == first or "Read" not in plc.state["requests"]:
             assert connection.is_ready
