@@ -8,11 +8,13 @@ import numpy as np
 
 from rigloop._errors import InputError, RigloopError
 from rigloop.autotune._evidence import CURE, as_json, curves, mismatch, require_match
-from rigloop.control.linear.optimal_pid import NOISE_SHARE, NoTuning, optimal_pid
+from rigloop.control.linear.feedback import winds_stably
+from rigloop.control.linear.optimal_pid import NOISE_SHARE, NoTuning, optimal_pids
 from rigloop.control.linear.pid import LoopTuning, Scan
-from rigloop.control.linear.prediction import predict
+from rigloop.control.linear.pid_problem import Design
+from rigloop.control.linear.prediction import Feedback, pid_loops
 from rigloop.control.linear.stepper import LinearStepper
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, unstable_poles
 from rigloop.controllers.pid import PidSettings
 from rigloop.identification.experiments.experiment import Excerpt, LoopUnderTest
 from rigloop.identification.linear.step_fit import StepFit, fit_steps
@@ -26,15 +28,6 @@ _SLIDER = (1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2.0)  # sensitivity peaks
 # test and for its repeat.
 _ALLOWED_IN_FIT, _ALLOWED_IN_TRIAL = (0.08, 0.2), (0.15, 0.25)
 _EXACT = 0.04  # a model with less error than this may be fitted to the way to the setpoint too
-_FIGURES = (
-    "ms",
-    "gain_margin",
-    "delay_margin",
-    "overshoot",
-    "settling_time",
-    "load_peak",
-    "load_iae",
-)
 _PLOTTED = 4.0  # the length of the plots, in lengths of the load response
 _RECOVERED = 0.2  # a load response is over when it stays under this share of its peak
 
@@ -90,8 +83,8 @@ def design(
         pid = _optimal(fit, tested, max(noise, ripple), goal.ms, goal.pi)
     except NoTuning as error:
         raise RigloopError(f"the model gives no settings: {error}") from None
-    prediction = predict(fit.G[0, 0], pid, scan=Scan(tested.period, tested.filter_time))
-    size = abs(prediction.load_response)
+    load = _closed_loop(fit, tested, pid).load_steps()
+    size = abs(load.outputs[:, 0, 0])
     return PidDesign(
         tested=tested,
         goal=goal,
@@ -100,7 +93,7 @@ def design(
         fit=fit,
         pid=pid,
         load_peak=float(size.max()),
-        load_time=float(prediction.time[size > _RECOVERED * size.max()][-1]),
+        load_time=float(load.time[size > _RECOVERED * size.max()][-1]),
         last_try=last_try,
     )
 
@@ -149,14 +142,12 @@ def _noise_in(fit: StepFit, at_rest: float) -> float:
 
 def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: bool) -> LoopTuning:
     """The fit's error bound is not used: it is wide for so short a test, and the trial checks."""
-    return optimal_pid(
-        fit.G[0, 0],
-        ms=ms,
-        derivative=not pi,
-        period=tested.period,
-        filter_time=tested.filter_time,
-        noise_gain=NOISE_SHARE * tested.travel / noise,
-    )
+    scan, allowed = Scan(tested.period, tested.filter_time), NOISE_SHARE * tested.travel
+    return optimal_pids(Design.for_path(fit.G[0, 0], scan, ms, noise / allowed, None), not pi)[0]
+
+
+def _closed_loop(fit: StepFit, tested: LoopUnderTest, pid: LoopTuning) -> Feedback:
+    return pid_loops(fit.G, [pid], [Scan(tested.period, tested.filter_time)], np.eye(1))
 
 
 def judge(
@@ -228,17 +219,26 @@ def _report(design: PidDesign, trial: dict[str, Any]) -> dict[str, Any]:
 
 def _choice(design: PidDesign, pid: LoopTuning, time: Floats) -> dict[str, Any]:
     """The settings, and their predicted figures and responses to unit steps."""
-    path, scan = design.fit.G[0, 0], Scan(design.tested.period, design.tested.filter_time)
-    prediction = predict(path, pid, scan=scan)
-    choice = {"settings": controller_keys(pid), "stable": prediction.stable}
-    if not prediction.stable:
-        return choice
-    figures = {key: getattr(prediction, key) for key in _FIGURES}
-    figures["output_noise"] = prediction.noise_gain * max(design.noise, design.ripple)
-    if prediction.time[-1] > 2 * time[-1]:  # a slow loop's own grid is too coarse for the plot
-        prediction = predict(path, pid, duration=float(time[-1]), scan=scan)
-    responses = {
-        key: np.interp(time, prediction.time, getattr(prediction, key))
-        for key in ("setpoint_response", "load_response")
+    loop = _closed_loop(design.fit, design.tested, pid)
+    if not winds_stably(loop.plant @ loop.controller, loop.omega, unstable_poles(loop.G[0, 0])):
+        return {"settings": controller_keys(pid), "stable": False}
+    step, load, noise = loop.setpoint_steps(), loop.load_steps(), max(design.noise, design.ripple)
+    choice = {
+        "settings": controller_keys(pid),
+        "stable": True,
+        "ms": step.ms,
+        "gain_margin": loop.margins[0].gain,
+        "delay_margin": loop.margins[0].delay,
+        "overshoot": step.overshoot,
+        "settling_time": step.settling_time,
+        "load_peak": load.peak.item(),
+        "load_iae": load.iae.item(),
+        "output_noise": noise * loop.noise_gains([design.tested.period]).item(),
     }
-    return choice | figures | curves(time, **responses)
+    if max(step.time[-1], load.time[-1]) > 2 * time[-1]:  # a slow loop's grid is too coarse to plot
+        step, load = loop.setpoint_steps(time[-1]), loop.load_steps(time[-1])
+    return choice | curves(
+        time,
+        setpoint_response=np.interp(time, step.time, step.outputs[:, 0, 0]),
+        load_response=np.interp(time, load.time, load.outputs[:, 0, 0]),
+    )

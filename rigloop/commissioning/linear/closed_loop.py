@@ -3,65 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from rigloop._errors import InputError
-from rigloop.commissioning.linear.loop_checks import error_weights, is_stable_among, paired_plant
+from rigloop.commissioning.linear.loop_checks import error_weights, paired_plant
+from rigloop.commissioning.linear.stability import is_stable, unstable_modes
 from rigloop.commissioning.linear.tuning import Tuning
-from rigloop.control.linear.feedback import Margins, diagonal_of, loop_margins
-from rigloop.control.linear.prediction import Feedback, overshoot, recovery_time, settling_time
+from rigloop.control.linear.feedback import Margins
+from rigloop.control.linear.prediction import Feedback, LoadSteps, SetpointSteps
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant, as_plant
 
-_LOAD_POINTS = 2048
 
+class TunedLoop(Feedback):
+    """The plant under the tuning, with the loops `closed` in auto; by default all of them."""
 
-@dataclass(frozen=True, eq=False)
-class SetpointSteps:
-    """A unit step in the setpoint of each loop in `closed`, in turn; any other is in manual.
-
-    `outputs[t, i, k]` is output i at `time[t]` after the step of loop `closed[k]`, and
-    `inputs[t, i, k]` is the input of loop `closed[i]`. `iae[i, k]` is the integral of the absolute
-    error of loop `closed[i]`. `total_iae` is their sum once each output is scaled to its natural
-    size, so it does not depend on the signals' units. `overshoot` (%) and `settling_time` (to
-    1 %) are the worst stepped loop's. `ms` is the sensitivity peak.
-    `time` is closer at the start where a loop is fast.
-    If not `stable`, the arrays are empty and the figures infinite.
-    """
-
-    closed: tuple[int, ...]
-    stable: bool
-    time: Floats
-    outputs: Floats
-    inputs: Floats
-    iae: Floats
-    total_iae: float = math.inf
-    overshoot: float = math.inf
-    settling_time: float = math.inf
-    ms: float = math.inf
-
-    def as_dict(self) -> dict[str, Any]:
-        keys = ("stable", "iae", "total_iae", "overshoot", "settling_time", "ms")
-        return {key: getattr(self, key) for key in keys}
-
-
-@dataclass(frozen=True, eq=False)
-class LoadSteps:
-    """A unit step added to each loop's input in turn, with every loop in auto.
-
-    `outputs[t, i, k]` is the error of output i after a load on loop k, and `iae[i, k]` and
-    `peak[i, k]` are its integral and its largest size. After `recovery_time[k]`, loop k's own error
-    stays within 5 % of its peak.
-    """
-
-    time: Floats
-    outputs: Floats
-    iae: Floats
-    peak: Floats
-    recovery_time: Floats
+    def __init__(self, plant: Plant, tuning: Tuning, closed: Sequence[int] | None = None) -> None:
+        paired, tuning = paired_plant(plant, tuning.inputs), tuning.for_plant(plant)
+        closed = range(len(tuning.inputs)) if closed is None else closed
+        super().__init__(paired, tuning.feedback(closed), tuning.setpoint_law(closed), closed)
+        # An output whose loop is in manual may integrate, but it must not grow exponentially.
+        held, growing = (unstable_modes(G, integrators=False) for G in (self.G, paired))
+        self.stable = held == growing and is_stable(self.G, self.K)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,23 +64,19 @@ def closed_loop_response(
     plant = as_plant(plant)
     if duration is not None and not 1e-12 < duration < 1e12:
         raise InputError(f"duration: give a time above 0, in {plant.time_unit}.")
-    paired, scaled = paired_plant(plant, tuning.inputs), tuning.for_plant(plant)
-    cases = [tuple(range(len(tuning.inputs))), *tuning.with_one_in_manual()]
-    weights = error_weights(plant.G)
-    auto, *manual = (_setpoint_steps(paired, scaled, closed, duration, weights) for closed in cases)
+    loop, weights = TunedLoop(plant, tuning), error_weights(plant.G)
+    with_manual = (TunedLoop(plant, tuning, closed) for closed in tuning.with_one_in_manual())
+    auto, *manual = (
+        each.setpoint_steps(duration, weights) if each.stable else _unstable(each.closed)
+        for each in chain([loop], with_manual)
+    )
     if not auto.stable:
         return ClosedLoop(tuning, auto, tuple(manual))
-    loop, noise = Feedback(paired, scaled.feedback(), _LOAD_POINTS), None
+    noise = None
     if plant.trust and plant.trust.noise is not None:
-        periods = [scan.period for scan in scaled.scans] or [0.0] * len(tuning.inputs)
+        periods = [scan.period for scan in tuning.for_plant(plant).scans] or [0.0] * len(weights)
         noise = np.linalg.norm(loop.noise_gains(periods) * plant.trust.noise, axis=1)
-    time, errors = loop.load_steps(duration)
-    recovery = np.array([recovery_time(time, own) for own in diagonal_of(errors).T])
-    sizes = abs(errors)
-    iae = np.asarray(np.trapezoid(sizes, time, axis=0))
-    load = LoadSteps(time, errors, iae, sizes.max(axis=0), recovery)
-    margins = tuple(loop_margins(loop.S, loop.omega))
-    return ClosedLoop(tuning, auto, tuple(manual), margins, load, noise)
+    return ClosedLoop(tuning, auto, tuple(manual), loop.margins, loop.load_steps(duration), noise)
 
 
 def compare_tunings(plant: Plant | Any, tunings: Sequence[Tuning]) -> list[ClosedLoop]:
@@ -123,31 +85,6 @@ def compare_tunings(plant: Plant | Any, tunings: Sequence[Tuning]) -> list[Close
     return sorted(results, key=lambda result: result.auto.total_iae)
 
 
-def _setpoint_steps(
-    paired: TransferMatrix,
-    tuning: Tuning,
-    closed: tuple[int, ...],
-    duration: float | None,
-    weights: Floats,
-) -> SetpointSteps:
-    driven, K = paired.select(range(paired.shape[0]), closed), tuning.feedback(closed)
-    if not is_stable_among(paired, K, closed):
-        none = np.zeros((0, 0, 0))
-        return SetpointSteps(closed, False, np.zeros(0), none, none, np.zeros((0, 0)))
-    loop = Feedback(paired.select(closed, closed), K)
-    watched = driven if len(closed) < paired.shape[0] else None
-    time, outputs, inputs = loop.setpoint_steps(tuning.setpoint_law(closed), duration, watched)
-    errors = np.eye(len(closed)) - outputs[:, closed]
-    iae = np.trapezoid(np.abs(errors), time, axis=0)
-    return SetpointSteps(
-        closed,
-        True,
-        time,
-        outputs,
-        inputs,
-        iae,
-        total_iae=float((iae * weights[np.ix_(closed, closed)]).sum()),
-        overshoot=overshoot(diagonal_of(errors)),
-        settling_time=settling_time(time, diagonal_of(errors)),
-        ms=loop.ms,
-    )
+def _unstable(closed: tuple[int, ...]) -> SetpointSteps:
+    none = np.zeros((0, 0, 0))
+    return SetpointSteps(closed, False, np.zeros(0), none, none, np.zeros((0, 0)))

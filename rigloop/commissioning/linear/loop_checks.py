@@ -6,7 +6,7 @@ import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.interaction import is_singular
-from rigloop.commissioning.linear.stability import is_stable, unstable_modes
+from rigloop.commissioning.linear.stability import unstable_modes
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix, placed_terms
 from rigloop.files.plants.plant import Plant
@@ -35,13 +35,6 @@ def paired_plant(plant: Plant, inputs: Sequence[int]) -> TransferMatrix:
                     "Pair it with an output, with `inputs=`."
                 )
     return paired
-
-
-def is_stable_among(paired: TransferMatrix, K: TransferMatrix, closed: Sequence[int]) -> bool:
-    """With only the loops `closed` in auto. Other outputs may integrate, but not be unstable."""
-    part = paired.select(closed, closed)
-    held, growing = (unstable_modes(G, integrators=False) for G in (part, paired))
-    return held == growing and is_stable(part, K)
 
 
 def check_tunable(plant: Plant) -> None:

@@ -3,13 +3,10 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from rigloop.commissioning.linear.loop_checks import paired_plant
+from rigloop.commissioning.linear.closed_loop import TunedLoop
 from rigloop.commissioning.linear.tuning import Tuning
-from rigloop.control.linear.feedback import sensitivity_peak, spectral_radius
+from rigloop.control.linear.feedback import sensitivity_peak
 from rigloop.control.linear.pid import Scan
-from rigloop.control.linear.prediction import Feedback
 from rigloop.control.rounding import significant
 from rigloop.files.plants.plant import Plant
 from rigloop.rig.loops import SHORTEST_PERIOD
@@ -33,11 +30,8 @@ def round_period(seconds: float) -> float:
 
 def unnoticed_period(plant: Plant, tuning: Tuning) -> float:
     """In seconds: so short that the scanned loops behave as the continuous ones do."""
-    G, size = paired_plant(plant, tuning.inputs), len(tuning.inputs)
-    loop = Feedback(G, tuning.feedback())
-    in_band = spectral_radius(np.eye(size) - loop.S) > 0.5
-    bandwidth = loop.omega[in_band].max() if in_band.any() else np.median(loop.omega)
-    longest = min([_PHASE_PER_SCAN / bandwidth, *(pid.ti / 2 for pid in tuning.loops if pid.ti)])
+    loop, size = TunedLoop(plant, tuning), len(tuning.inputs)
+    longest = min([_PHASE_PER_SCAN / loop.bandwidth, *(x.ti / 2 for x in tuning.loops if x.ti)])
     period = round_period(longest * plant.seconds_per_unit)
     allowed = _UNNOTICED * loop.ms
     for _ in range(_MOST_SHORTENINGS):

@@ -8,12 +8,8 @@ import numpy as np
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.stability import is_stable
 from rigloop.commissioning.linear.steady_gain import steady_gain
-from rigloop.control.linear.feedback import (
-    ErrorBound,
-    frequencies_for,
-    spectral_radius,
-    worst_sensitivity_peak,
-)
+from rigloop.control.linear.feedback import ErrorBound, spectral_radius
+from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix, steady_gains
 from rigloop.files.plants.plant import Plant
@@ -73,9 +69,7 @@ class Uncertainty:
         """Ms on the worst of these plants; infinite if K may not keep one of them stable."""
         if self._error is None or self.unknown_sign():
             return math.inf
-        omega = frequencies_for(self._G, K)
-        G, error = self._centre.response(omega), self._error(omega)
-        peak = worst_sensitivity_peak(G, K.response(omega), error)
+        peak = Feedback(self._centre, K).worst_ms(self._error)
         return peak if peak < math.inf and is_stable(self._centre, K) else math.inf
 
     def unknown_sign(self) -> str | None:

@@ -5,11 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from rigloop._errors import InputError
-from rigloop.commissioning.linear.loop_checks import paired_plant
+from rigloop.commissioning.linear.closed_loop import TunedLoop
 from rigloop.commissioning.pairing.ranking import best_pairings
 from rigloop.commissioning.tuning.multiloop import tune_loops
-from rigloop.control.linear.feedback import spectral_radius
-from rigloop.control.linear.prediction import Feedback
 from rigloop.control.rounding import significant
 from rigloop.files.plants.plant import Plant, Weights
 
@@ -30,9 +28,9 @@ def suggested_weights(plant: Plant) -> Weights:
     bandwidth, peak = _USED * slowest, 2.0
     with suppress(InputError):
         inputs = [j for j in best_pairings(plant)[0] if j is not None]
-        if (tuning := tune_loops(Plant(plant.G), inputs)).stable:
-            loop = Feedback(paired_plant(plant, inputs), tuning.feedback())
-            fastest = loop.omega[spectral_radius(np.eye(len(inputs)) - loop.S) > 0.5].max()
+        exact = Plant(plant.G)
+        if (loop := TunedLoop(exact, tune_loops(exact, inputs))).stable:
+            fastest = loop.bandwidth
             sizes = np.linalg.norm(loop.S, 2, axis=(1, 2))
             bandwidth = _USED * (loop.omega / sizes).min()
             peak = max(peak, _PEAK_ROOM * sizes.max())

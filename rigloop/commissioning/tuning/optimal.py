@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rigloop._errors import InputError, RigloopError
+from rigloop.commissioning.linear.closed_loop import TunedLoop
 from rigloop.commissioning.linear.loop_checks import error_weights
 from rigloop.commissioning.linear.scan_period import round_period
 from rigloop.commissioning.linear.stability import unstable_modes
@@ -19,7 +20,6 @@ from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE
 from rigloop.control.linear.optimal_pid import DEFAULT_MS, NOISE_SHARE, NoTuning, optimal_pids
 from rigloop.control.linear.pid import CONTINUOUS, Scan
 from rigloop.control.linear.pid_problem import Design
-from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant
@@ -89,7 +89,7 @@ def tune_optimal(
         warnings.append("The time limit ended the search. More time may find a better tuning.")
     tuning = problem.tuning("optimal", found, warnings, None)
     at_error_limit = error and (tuning.worst_ms or 0) > 0.99 * WORST_CASE_ALLOWANCE * ms
-    held_back = Feedback(problem.paired, tuning.feedback()).ms < _HELD_BACK * ms
+    held_back = TunedLoop(plant, tuning).ms < _HELD_BACK * ms
     if tuning.stable and at_error_limit and held_back:
         warning = f"The model's error keeps this tuning slower than `ms=` allows. {BETTER_TEST}"
         return replace(tuning, warnings=(*tuning.warnings, warning))

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from rigloop.commissioning.linear.closed_loop import ClosedLoop, SetpointSteps
+from rigloop.commissioning.linear.closed_loop import ClosedLoop
 from rigloop.commissioning.linear.loop_checks import pairing_text
 from rigloop.commissioning.linear.step_plots import add_step_plots
 from rigloop.commissioning.linear.tuning import Tuning
+from rigloop.control.linear.prediction import SetpointSteps
 from rigloop.files.plants.plant import Plant
 from rigloop.files.reports.page import Failed, Report, Table
 

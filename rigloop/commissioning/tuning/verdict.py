@@ -3,13 +3,12 @@
 import math
 from dataclasses import replace
 
-from rigloop.commissioning.linear.loop_checks import is_stable_among, paired_plant
+from rigloop.commissioning.linear.closed_loop import TunedLoop
 from rigloop.commissioning.linear.stability import is_stable, unstable_modes
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.linear.uncertainty import BETTER_TEST, Uncertainty
 from rigloop.commissioning.tuning._detuning import MOST_SENSITIVITY, least_meeting
 from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE
-from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant
 
@@ -18,23 +17,40 @@ _RINGING_SENSITIVITY = 3.0
 
 
 def vouched(plant: Plant, tuning: Tuning) -> Tuning:
-    """The tuning, slowed as much as the model's error calls for, and then `checked`."""
-    return checked(plant, _slowed(plant, tuning))
+    """The tuning, slowed as the model's error calls for, with `stable`, `worst_ms` and warnings."""
+    tuning, uncertainty = tuning.for_plant(plant), Uncertainty(plant, tuning.inputs)
+    loop = TunedLoop(plant, tuning)
+    if loop.stable and tuning.loops and uncertainty.is_known and not uncertainty.unknown_sign():
+        tuning = _slowed(tuning, loop, uncertainty)
+        loop = TunedLoop(plant, tuning)
+    if not loop.stable:
+        return replace(tuning, stable=False, warnings=_unstable(loop.G, tuning))
+    warnings, peak = list(tuning.warnings), loop.ms
+    if uncertainty.is_known:
+        tuning = replace(tuning, worst_ms=(worst := uncertainty.worst_peak(loop.K)))
+        if math.isinf(worst):
+            warning = f"NOT PROVED: do not use this tuning. {uncertainty.objection()}"
+            return replace(tuning, stable=False, warnings=(warning, *warnings))
+        if worst > 1.01 * _worst_allowed(peak) and worst > _RINGING_SENSITIVITY:
+            warnings.append(
+                f"Within the model's error the sensitivity peak may be {worst:.3g}. {BETTER_TEST}"
+            )
+    if peak > _RINGING_SENSITIVITY and not any(OSCILLATION in line for line in warnings):
+        warnings.append(
+            f"The sensitivity peak is {peak:.3g}, where under 2 is robust. {OSCILLATION}, and "
+            "little room for model error. `rigloop tune --compare` shows the other methods."
+        )
+    return replace(tuning, stable=True, warnings=(*warnings, *_in_manual(plant, loop.G, tuning)))
 
 
 def _worst_allowed(peak: float) -> float:
     return WORST_CASE_ALLOWANCE * max(peak, MOST_SENSITIVITY)
 
 
-def _slowed(plant: Plant, tuning: Tuning) -> Tuning:
-    uncertainty, paired = Uncertainty(plant, tuning.inputs), paired_plant(plant, tuning.inputs)
-    if not (tuning.loops and uncertainty.is_known) or uncertainty.unknown_sign():
-        return tuning
-    if not is_stable(paired, K := tuning.feedback()):
-        return tuning
-    limit = _worst_allowed(Feedback(paired, K).ms)
+def _slowed(tuning: Tuning, nominal: TunedLoop, uncertainty: Uncertainty) -> Tuning:
+    limit = _worst_allowed(nominal.ms)
     # An integrating loop with less gain oscillates, unless its integral time grows too.
-    integrates = [paired[i, i].integrators > 0 for i in range(len(tuning.loops))]
+    integrates = [nominal.G[i, i].integrators > 0 for i in range(len(tuning.loops))]
 
     def slower(factor: float, every_ti: bool) -> Tuning:
         loops = tuple(
@@ -60,30 +76,6 @@ def _slowed(plant: Plant, tuning: Tuning) -> Tuning:
     return replace(slower(factor, every_ti), warnings=(*tuning.warnings, warning))
 
 
-def checked(plant: Plant, tuning: Tuning) -> Tuning:
-    """With `stable` and `worst_ms` set, and warnings of ringing and of instability."""
-    tuning, paired = tuning.for_plant(plant), paired_plant(plant, tuning.inputs)
-    K = tuning.feedback()
-    if not is_stable(paired, K):
-        return replace(tuning, stable=False, warnings=_unstable(paired, tuning))
-    warnings, peak = list(tuning.warnings), Feedback(paired, K).ms
-    if (uncertainty := Uncertainty(plant, tuning.inputs)).is_known:
-        tuning = replace(tuning, worst_ms=(worst := uncertainty.worst_peak(K)))
-        if math.isinf(worst):
-            warning = f"NOT PROVED: do not use this tuning. {uncertainty.objection()}"
-            return replace(tuning, stable=False, warnings=(warning, *warnings))
-        if worst > 1.01 * _worst_allowed(peak) and worst > _RINGING_SENSITIVITY:
-            warnings.append(
-                f"Within the model's error the sensitivity peak may be {worst:.3g}. {BETTER_TEST}"
-            )
-    if peak > _RINGING_SENSITIVITY and not any(OSCILLATION in line for line in warnings):
-        warnings.append(
-            f"The sensitivity peak is {peak:.3g}, where under 2 is robust. {OSCILLATION}, and "
-            "little room for model error. `rigloop tune --compare` shows the other methods."
-        )
-    return replace(tuning, stable=True, warnings=(*warnings, *_in_manual(plant, paired, tuning)))
-
-
 def _unstable(paired: TransferMatrix, tuning: Tuning) -> tuple[str, ...]:
     warnings = ["UNSTABLE: the closed loop is unstable with this tuning. Do not use it."]
     warnings += tuning.warnings
@@ -107,7 +99,7 @@ def _in_manual(plant: Plant, paired: TransferMatrix, tuning: Tuning) -> list[str
             "safe outputs or at a limit, so it needs a safeguard that does not rely on them."
         )
     for held, rest in enumerate(tuning.with_one_in_manual()):
-        if not is_stable_among(paired, tuning.feedback(rest), rest):
+        if not TunedLoop(plant, tuning, rest).stable:
             cure = "Keep that loop in auto" if runs_away else "Put the loops into manual together"
             warnings.append(
                 f"With {plant.outputs[held]} in manual, or its input at a limit, the rest is "

@@ -94,17 +94,6 @@ def margin_used(error: Floats, K: Complexes, S: Complexes, sizes: Floats) -> Flo
     return spectral_radius(error @ abs(K @ S)) * np.minimum(sizes / _HIGH_LOOP_GAIN, 1.0)
 
 
-def worst_sensitivity_peak(G: Complexes, K: Complexes, error: Floats) -> float:
-    """Ms on the worst plant within the bound; infinite if that may be unstable.
-
-    It is exact for one loop, and an estimate for several.
-    """
-    S = sensitivity(G @ K)
-    sizes = sensitivity_sizes(G, K, S)
-    left = 1 - margin_used(error, K, S, sizes)
-    return float((sizes / left).max()) if left.min() > 0 else math.inf
-
-
 def winds_stably(loop_gain: Complexes, omega: Floats, unstable_poles: int = 0) -> Floats:
     """Nyquist's test on a given grid, which must reach from far below crossover to far above.
 
@@ -130,27 +119,22 @@ class Margins(NamedTuple):
     delay: float
 
 
-def loop_margins(S: Complexes, omega: Floats) -> list[Margins]:
-    """Of a stable loop, opened at each sensor in turn, where its gain is L = 1 / S[i, i] - 1."""
-    margins = []
-    for own in diagonal_of(S).T:
-        with np.errstate(all="ignore"):
-            logs = np.log(1 - 1 / own)  # of -L, so that the critical point is at 0
-        known = np.isfinite(logs)
-        size, angle, rate = logs.real[known], logs.imag[known], omega[known]
-        at, share = _crossings(angle)
-        sizes = (size[at] + share * np.diff(size)[at])[abs(np.diff(angle)[at]) < math.pi]
-        at, share = _crossings(size)
-        spare = (angle[at] + share * np.diff(np.unwrap(angle))[at]) % (2 * math.pi)
-        delays = spare / (rate[at] * (rate[at + 1] / rate[at]) ** share)
-        margins.append(
-            Margins(
-                math.exp(min(-sizes[sizes < 0], default=math.inf)),
-                math.degrees(min(np.minimum(spare, 2 * math.pi - spare), default=math.inf)),
-                0.0 if size.size and size[-1] >= 0 else float(min(delays, default=math.inf)),
-            )
-        )
-    return margins
+def margins_from(own: Complexes, omega: Floats) -> Margins:
+    """Of one stable loop, from its `own` element of S. Its loop gain is L = 1 / own - 1."""
+    with np.errstate(all="ignore"):
+        logs = np.log(1 - 1 / own)  # of -L, so that the critical point is at 0
+    known = np.isfinite(logs)
+    size, angle, rate = logs.real[known], logs.imag[known], omega[known]
+    at, share = _crossings(angle)
+    sizes = (size[at] + share * np.diff(size)[at])[abs(np.diff(angle)[at]) < math.pi]
+    at, share = _crossings(size)
+    spare = (angle[at] + share * np.diff(np.unwrap(angle))[at]) % (2 * math.pi)
+    delays = spare / (rate[at] * (rate[at + 1] / rate[at]) ** share)
+    return Margins(
+        math.exp(min(-sizes[sizes < 0], default=math.inf)),
+        math.degrees(min(np.minimum(spare, 2 * math.pi - spare), default=math.inf)),
+        0.0 if size.size and size[-1] >= 0 else float(min(delays, default=math.inf)),
+    )
 
 
 def _crossings(values: Floats) -> tuple[NDArray[np.intp], Floats]:

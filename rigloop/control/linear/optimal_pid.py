@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rigloop.control.linear.feedback import ErrorBound, diagonal_of, frequencies_for, sensitivity
-from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws
+from rigloop.control.linear.feedback import diagonal_of, frequencies_for, sensitivity
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.pid_problem import Design, Indices, Limits, LoadCost
-from rigloop.control.linear.prediction import Feedback
+from rigloop.control.linear.prediction import pid_loops
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.rounding import significant
@@ -39,27 +39,10 @@ class _OutOfTime(Exception):
     pass
 
 
-def optimal_pid(
-    path: Transfer,
-    *,
-    ms: float = DEFAULT_MS,
-    derivative: bool = True,
-    period: float = 0.0,
-    filter_time: float = 0.0,
-    noise_gain: float = math.inf,
-    error: ErrorBound | None = None,
-) -> LoopTuning:
-    """For one loop. `noise_gain` is the RMS that the output may have, over the reading's RMS.
-
-    Something must limit the gain: a delay, enough lags, the period, the noise or the error.
-    """
-    design = Design.for_path(path, Scan(period, filter_time), ms, 1 / noise_gain, error)
-    return optimal_pids(design, derivative)[0]
-
-
 def optimal_pids(
     design: Design, derivative: bool, out_of_time: Callable[[], bool] = lambda: False
 ) -> list[LoopTuning]:
+    """Something must limit the gain: a delay, enough lags, the period, the noise or the error."""
     design = replace(design, ms=design.ms / _AIM, noise_gains=design.noise_gains * _AIM)
     with np.errstate(all="ignore"):
         best = _Search(design, _start(design), out_of_time).run()
@@ -207,19 +190,16 @@ def _with_setpoint_weights(design: Design, loops: list[LoopTuning]) -> list[Loop
 
     The response is linear in the weight, so those for 0 and 1 give all the others.
     """
-    pairs = list(zip(design.scans, loops, strict=True))
-    feedback = mixed_laws([scan.feedback(pid) for scan, pid in pairs], design.mixing)
-    loop = Feedback(design.G, feedback, 1024)
-    without, whole = (
-        mixed_laws([s.setpoint(replace(pid, setpoint_weight=b)) for s, pid in pairs], design.mixing)
-        for b in (0.0, 1.0)
-    )
-    (time, low, _), (other_time, high, _) = map(loop.setpoint_steps, (without, whole))
-    times, weights = np.union1d(time, other_time), np.linspace(0, 1, 21).round(2)
+    extremes = ([replace(pid, setpoint_weight=weight) for pid in loops] for weight in (0.0, 1.0))
+    steps = [
+        pid_loops(design.G, pids, design.scans, design.mixing).setpoint_steps(points=1024)
+        for pids in extremes
+    ]
+    times, weights = np.union1d(steps[0].time, steps[1].time), np.linspace(0, 1, 21).round(2)
     weighted = []
     for i, each in enumerate(loops):
-        ends = np.interp(times, time, low[:, i, i]), np.interp(times, other_time, high[:, i, i])
-        errors = np.outer(1 - weights, ends[0]) + np.outer(weights, ends[1]) - 1
+        low, high = (np.interp(times, step.time, step.outputs[:, i, i]) for step in steps)
+        errors = np.outer(1 - weights, low) + np.outer(weights, high) - 1
         peaks = errors.max(axis=1)
         small = peaks <= max(_OVERSHOOT, peaks.min() + 0.005)
         iae = np.where(small, np.trapezoid(abs(errors), times), np.inf)

@@ -7,7 +7,7 @@ from scipy.optimize import newton
 from rigloop.commissioning.linear.closed_loop import closed_loop_response, compare_tunings
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.tuning.multiloop import tune_loops
-from rigloop.commissioning.tuning.verdict import checked
+from rigloop.commissioning.tuning.verdict import vouched
 from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.pid import PID
@@ -67,7 +67,7 @@ def test_a_loop_that_is_stable_only_with_its_partner_is_found_out():
     result = closed_loop_response(plant, tuning)
     assert result.auto.stable
     assert [trial.stable for trial in result.manual] == [False, True]
-    assert "With y1 in manual" in checked(plant, tuning).warnings[0]
+    assert "With y1 in manual" in vouched(plant, tuning).warnings[0]
 
 
 def test_on_meeuses_plant_the_simulation_bears_roma_out():
@@ -114,6 +114,6 @@ def test_an_unstable_path_left_in_manual_is_not_called_stable():
     plant = Plant([["1/(10*s-1)", 0], ["0.5/(4*s+1)", "1/(6*s+1)"]])
     tuning = by_hand((0, 1), (4.0, 20.0), (1.0, 6.0))
     assert [trial.stable for trial in closed_loop_response(plant, tuning).manual] == [False, True]
-    alone, held = checked(plant, tuning).warnings
+    alone, held = vouched(plant, tuning).warnings
     assert "unstable on its own" in alone
     assert "With y1 in manual" in held

@@ -6,16 +6,29 @@ import pytest
 
 from benchmarks.processes import best_pi, draws, judge
 from rigloop import InputError
-from rigloop.control.linear.feedback import worst_sensitivity_peak
-from rigloop.control.linear.optimal_pid import NoTuning, optimal_pid
-from rigloop.control.linear.pid import LoopTuning, Scan
+from rigloop.control.linear.feedback import winds_stably
+from rigloop.control.linear.optimal_pid import NoTuning, optimal_pids
+from rigloop.control.linear.pid import CONTINUOUS, LoopTuning, Scan
 from rigloop.control.linear.pid_problem import Design, LoadCost
-from rigloop.control.linear.prediction import Feedback, predict
+from rigloop.control.linear.prediction import pid_loops
 from rigloop.control.linear.stepper import LinearStepper
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, unstable_poles
 from rigloop.control.pid import PID
 
 PATH = Transfer("2*exp(-4*s)/((20*s+1)*(3*s+1))")
+
+
+def optimal_pid(path, derivative=True, period=0.0, noise_gain=math.inf, error=None):
+    design = Design.for_path(path, Scan(period), 1.6, 1 / noise_gain, error)
+    return optimal_pids(design, derivative)[0]
+
+
+def closed(path, pid, scan=CONTINUOUS):
+    return pid_loops(TransferMatrix([[path]]), [pid], [scan], np.eye(1))
+
+
+def is_stable(loop):
+    return winds_stably(loop.plant @ loop.controller, loop.omega, unstable_poles(loop.G[0, 0]))
 
 
 def run(path, loop, scan, scans, setpoint=0.0, load=0.0, noise=0.0):
@@ -39,22 +52,25 @@ def test_the_pi_is_the_best_and_the_pid_is_better(process):
     assert max(for_pi.ms, for_pid.ms) < 1.61
     assert for_pi.iae == pytest.approx(best.iae, rel=0.015)
     assert for_pid.iae < 0.9 * best.iae
-    assert max(predict(path, loop).overshoot for loop in (pi, pid)) < 10
+    assert max(closed(path, loop).setpoint_steps().overshoot for loop in (pi, pid)) < 10
 
 
 def test_the_prediction_is_what_the_runtime_does():
     loop, scan = LoopTuning(1.2, 16, 3, "series", 0.2, 0.6, 0.5), Scan(0.5, filter_time=1.0)
-    expected, time = predict(PATH, loop, scan=scan), 0.5 * np.arange(400)
+    expected, time = closed(PATH, loop, scan), 0.5 * np.arange(400)
+    step, load = expected.setpoint_steps(), expected.load_steps()
     stepped, loaded = (
         run(PATH, loop, scan, 400, setpoint=1.0)[0],
         run(PATH, loop, scan, 400, load=1.0)[0],
     )
-    for found, curve in ((stepped, expected.setpoint_response), (loaded, expected.load_response)):
-        assert found == pytest.approx(np.interp(time, expected.time, curve), abs=0.005)
-    assert 100 * (stepped.max() - 1) == pytest.approx(expected.overshoot, abs=0.3)
-    assert abs(loaded).sum() * 0.5 == pytest.approx(expected.load_iae, rel=0.01)
+    for found, curve in ((stepped, step), (loaded, load)):
+        assert found == pytest.approx(
+            np.interp(time, curve.time, curve.outputs[:, 0, 0]), abs=0.005
+        )
+    assert 100 * (stepped.max() - 1) == pytest.approx(step.overshoot, abs=0.3)
+    assert abs(loaded).sum() * 0.5 == pytest.approx(load.iae.item(), rel=0.01)
     assert run(PATH, loop, scan, 6000, noise=1.0)[1].std() == pytest.approx(
-        expected.noise_gain, rel=0.04
+        expected.noise_gains([0.5]).item(), rel=0.04
     )
 
 
@@ -65,11 +81,11 @@ def test_bad_settings_are_an_input_error(bad):
 
 
 def test_the_margins_of_a_delayed_integrator():
-    found = predict(Transfer("exp(-2*s)/s"), LoopTuning(0.25))
-    assert found.gain_margin == pytest.approx(math.pi, rel=1e-3)
-    assert found.delay_margin == pytest.approx(2 * math.pi - 2, rel=1e-3)
-    assert found.phase_margin == pytest.approx(90 - math.degrees(0.5), rel=1e-3)
-    stable = [predict(Transfer("exp(-2*s)/s"), LoopTuning(k)).stable for k in (0.78, 0.79, -0.1)]
+    (found,) = closed(Transfer("exp(-2*s)/s"), LoopTuning(0.25)).margins
+    assert found.gain == pytest.approx(math.pi, rel=1e-3)
+    assert found.delay == pytest.approx(2 * math.pi - 2, rel=1e-3)
+    assert found.phase == pytest.approx(90 - math.degrees(0.5), rel=1e-3)
+    stable = [is_stable(closed(Transfer("exp(-2*s)/s"), LoopTuning(k))) for k in (0.78, 0.79, -0.1)]
     assert stable == [True, False, False]
 
 
@@ -96,11 +112,7 @@ def test_an_error_bound_slows_the_loop_or_rules_it_out():
     free, slight, wide = (optimal_pid(PATH, error=share(size)) for size in (0.0, 0.05, 0.6))
     assert slight.k == pytest.approx(free.k, rel=0.02)
     assert wide.k / wide.ti < 0.9 * free.k / free.ti
-    loops = [
-        Feedback(TransferMatrix([[PATH]]), TransferMatrix([[pid.transfer()]]))
-        for pid in (wide, free)
-    ]
-    worst = [worst_sensitivity_peak(x.plant, x.controller, share(0.6)(x.omega)) for x in loops]
+    worst = [closed(PATH, pid).worst_ms(share(0.6)) for pid in (wide, free)]
     assert worst[0] < 2.6 < worst[1]
     with pytest.raises(NoTuning):
         optimal_pid(PATH, error=share(2.0))
@@ -108,8 +120,8 @@ def test_an_error_bound_slows_the_loop_or_rules_it_out():
 
 def test_an_unstable_plant_is_tuned_where_the_peak_allows_it():
     path = Transfer("exp(-0.05*s)/(s-1)")
-    found = predict(path, optimal_pid(path))
-    assert found.stable
+    found = closed(path, optimal_pid(path))
+    assert is_stable(found)
     assert found.ms < 1.61
     with pytest.raises(NoTuning):
         optimal_pid(Transfer("exp(-0.8*s)/(s-1)"))
