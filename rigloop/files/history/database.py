@@ -3,10 +3,10 @@
 import heapq
 import math
 import sqlite3
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from rigloop._errors import InputError, suggest
 
@@ -39,6 +39,8 @@ CREATE TABLE IF NOT EXISTS loop_signals (
 COMMIT;
 """
 ESTIMATE_KEYS = ("a", "b", "a_sd", "b_sd")
+Span = tuple[float, float]  # the first and the last time, in Unix seconds
+ALL_TIME = (-math.inf, math.inf)
 
 _SQLITE_MAGIC = b"SQLite format 3\0"
 # Short reads let the writer checkpoint its write-ahead log during a long export.
@@ -80,6 +82,9 @@ class EventRow(NamedTuple):
     text: str
     source: str
     run_id: str
+
+
+_Row = TypeVar("_Row", ScanRow, SignalRow, EventRow)
 
 
 def history_file(path: Path) -> Path:
@@ -160,19 +165,20 @@ def require_loops(path: Path, loops: Sequence[str], recorded: Collection[str]) -
             raise InputError(f"{path}: no loop {name!r} is recorded. {suggest(name, recorded)}")
 
 
-def read_scans(
-    path: Path, *, loops: Sequence[str] = (), start: float | None = None, end: float | None = None
-) -> Iterator[ScanRow]:
-    """The scans from `start` to `end` (Unix seconds), in the order recorded."""
+def read_scans(path: Path, loops: Sequence[str] = (), span: Span = ALL_TIME) -> Iterator[ScanRow]:
+    """The scans of the named loops, or else of all loops, in the order recorded."""
     with open_history(path) as database:
         require_loops(path, loops, recorded_loops(database))
-        chosen = f"AND +loop IN ({', '.join('?' * len(loops))})" if loops else ""
-        rows = _rows(database, "scans", ScanRow._fields, start, end, chosen, loops)
-        yield from map(ScanRow._make, rows)
+        yield from _rows(database, "scans", ScanRow, span, loops)
+
+
+def read_events(path: Path, span: Span = ALL_TIME) -> Iterator[EventRow]:
+    with open_history(path) as database:
+        yield from _rows(database, "events", EventRow, span)
 
 
 def read_signals(
-    path: Path, *, signals: Sequence[str] = (), start: float | None = None, end: float | None = None
+    path: Path, signals: Sequence[str] = (), span: Span = ALL_TIME
 ) -> Iterator[SignalRow]:
     """The named signals, or else all watched ones. A loop's signal comes from that loop's scans."""
     with open_history(path) as database:
@@ -184,20 +190,17 @@ def read_signals(
             if name not in known:
                 cure = suggest(name, known) if known else "It has only loops: use `loops=`."
                 raise InputError(f"{path}: no signal {name!r} is recorded. {cure}")
-        names = list(signals or watched)
-        marks = f"AND +signal IN ({', '.join('?' * len(names))})"
-        own = _rows(database, "signals", SignalRow._fields, start, end, marks, names)
-        parts: list[Iterator[SignalRow]] = [map(SignalRow._make, own)] if names else []
+        names = signals or watched
+        parts = [_rows(database, "signals", SignalRow, span, names)] if names else []
         for name in set(signals):
             roles = {(loop, run): role for signal, loop, role, run in sources if signal == name}
             if roles:
-                scans = _rows(database, "scans", ScanRow._fields, start, end)
-                parts.append(_from_scans(name, roles, map(ScanRow._make, scans)))
+                parts.append(_from_scans(name, roles, _rows(database, "scans", ScanRow, span)))
         yield from heapq.merge(*parts, key=lambda row: row.time)
 
 
 def _from_scans(
-    name: str, roles: Mapping[tuple[str, str], str], scans: Iterable[ScanRow]
+    name: str, roles: Mapping[tuple[str, str], str], scans: Iterator[ScanRow]
 ) -> Iterator[SignalRow]:
     for scan in scans:
         if role := roles.get((scan.loop, scan.run_id)):
@@ -206,29 +209,17 @@ def _from_scans(
             yield SignalRow(scan.time, name, getattr(scan, role), quality, scan.run_id, scan.seq)
 
 
-def read_events(
-    path: Path, *, start: float | None = None, end: float | None = None
-) -> Iterator[EventRow]:
-    with open_history(path) as database:
-        yield from map(EventRow._make, _rows(database, "events", EventRow._fields, start, end))
-
-
 def _rows(
-    database: sqlite3.Connection,
-    table: str,
-    columns: Sequence[str],
-    start: float | None,
-    end: float | None,
-    condition: str = "",
-    values: Sequence[str] = (),
-) -> Iterator[Any]:
+    database: sqlite3.Connection, table: str, row: type[_Row], span: Span, names: Sequence[str] = ()
+) -> Iterator[_Row]:
+    """`names` chooses rows by their second column, which is the loop or the signal."""
     first = database.execute(f"SELECT min(rowid) FROM {table}").fetchone()[0] or 0
     last = database.execute(f"SELECT max(rowid) FROM {table}").fetchone()[0] or 0
+    chosen = f"AND +{row._fields[1]} IN ({', '.join('?' * len(names))})" if names else ""
     query = (
-        f"SELECT {', '.join(columns)} FROM {table} "
-        f"WHERE rowid BETWEEN ? AND ? AND time BETWEEN ? AND ? {condition} ORDER BY rowid"
+        f"SELECT {', '.join(row._fields)} FROM {table} "
+        f"WHERE rowid BETWEEN ? AND ? AND time BETWEEN ? AND ? {chosen} ORDER BY rowid"
     )
-    window = -math.inf if start is None else start, math.inf if end is None else end
     for low in range(first, last + 1, _ROWS_PER_READ):
         high = min(low + _ROWS_PER_READ - 1, last)
-        yield from database.execute(query, [low, high, *window, *values]).fetchall()
+        yield from map(row._make, database.execute(query, [low, high, *span, *names]).fetchall())

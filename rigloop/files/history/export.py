@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -36,31 +37,24 @@ def parse_moment(text: str, option: str) -> float:
         ) from None
 
 
-def iso_time(unix: float) -> str:
-    moment = datetime.fromtimestamp(unix, UTC)
-    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-
 def history_csv(
     path: Path,
     start: float | None,
     end: float | None,
     *,
-    events: bool = False,
-    loops: Sequence[str] = (),
-    signals: Sequence[str] = (),
+    events: bool,
+    loops: Sequence[str],
+    signals: Sequence[str],
 ) -> Iterator[str]:
     """With no choice, every loop's scans, or every signal of a rig that has no loop."""
+    span = -math.inf if start is None else start, math.inf if end is None else end
     if events:
-        rows = database.read_events(path, start=start, end=end)
-        return csv_chunks(database.EventRow._fields, rows)
+        return csv_chunks(database.EventRow._fields, database.read_events(path, span))
     with database.open_history(path) as opened:
         is_logger = database.watched_signals(opened) and not database.recorded_loops(opened)
     if signals or (is_logger and not loops):
-        values = database.read_signals(path, signals=signals, start=start, end=end)
-        return csv_chunks(database.SignalRow._fields, values)
-    scans = database.read_scans(path, loops=loops, start=start, end=end)
-    return csv_chunks(database.ScanRow._fields, scans)
+        return csv_chunks(database.SignalRow._fields, database.read_signals(path, signals, span))
+    return csv_chunks(database.ScanRow._fields, database.read_scans(path, loops, span))
 
 
 def csv_chunks(columns: Sequence[str], rows: Iterable[tuple[Any, ...]]) -> Iterator[str]:
@@ -68,7 +62,7 @@ def csv_chunks(columns: Sequence[str], rows: Iterable[tuple[Any, ...]]) -> Itera
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(columns)
-    cells = ([iso_time(row[0]), *map(_cell, row[1:])] for row in rows)
+    cells = ([_iso_time(row[0]), *map(_cell, row[1:])] for row in rows)
     while True:
         writer.writerows(islice(cells, _ROWS_PER_CHUNK))
         if not buffer.tell():
@@ -76,6 +70,11 @@ def csv_chunks(columns: Sequence[str], rows: Iterable[tuple[Any, ...]]) -> Itera
         yield buffer.getvalue()
         buffer.seek(0)
         buffer.truncate()
+
+
+def _iso_time(unix: float) -> str:
+    moment = datetime.fromtimestamp(unix, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _cell(value: object) -> object:

@@ -28,28 +28,13 @@ def discovery(
         "device": {"identifiers": [node], "name": title, "model": "rigloop"},
         "origin": {"name": "rigloop"},
     }
-
-    def announce(loop: str, entities: list[Entity]) -> Iterator[tuple[str, Callable[[], bytes]]]:
-        start = f"{_identifier(loop)}_" if loop else ""
+    for source, entities in _entities(runtime, prefix, settings.commands):
+        start = f"{_identifier(source)}_" if source else ""
         for component, what, own in entities:
             name = start + what.replace(" ", "_")
-            names = {"name": f"{loop} {what}".strip(), "unique_id": f"{node}_{name}"}
+            names = {"name": f"{source} {what}".strip(), "unique_id": f"{node}_{name}"}
             payload = bytes if own is None else partial(encode, shared | names | own)
             yield f"{settings.discovery_prefix}/{component}/{node}/{name}/config", payload
-
-    yield from announce("", _rig_entities(prefix, settings.commands))
-    for loop in runtime.engine.loops:
-        topic = f"{prefix}/loops/{loop}"
-        yield from announce(loop, _loop_entities(runtime, loop, topic, settings.commands))
-    for name in runtime.engine.signals:
-        unit = runtime.rig.signals[name].unit
-        value = {
-            "state_topic": f"{prefix}/signals/{name}",
-            "value_template": "{{ value_json.value }}",
-            "state_class": "measurement",
-            **({"unit_of_measurement": unit} if unit else {}),
-        }
-        yield from announce(name, [("sensor", "value", value)])
 
 
 def _identifier(text: str) -> str:
@@ -58,28 +43,39 @@ def _identifier(text: str) -> str:
     return f"{plain}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"
 
 
-def _rig_entities(prefix: str, commands: bool) -> list[Entity]:
+def _shows(topic: str, key: str) -> Config:
+    return {"state_topic": topic, "value_template": f"{{{{ value_json.{key} }}}}"}
+
+
+def _unit(unit: str) -> Config:
+    return {"unit_of_measurement": unit} if unit else {}
+
+
+def _entities(runtime: Runtime, prefix: str, commands: bool) -> Iterator[tuple[str, list[Entity]]]:
+    """Those of the whole rig, which has no name, then those of each loop and watched signal."""
     alarm = {
         "state_topic": f"{prefix}/alarms",
         "device_class": "problem",
         "value_template": "{{ 'ON' if value_json else 'OFF' }}",
     }
     safe = {"command_topic": f"{prefix}/set", "payload_press": '{"safe": true}'}
-    return [("binary_sensor", "alarm", alarm), ("button", "safe state", safe if commands else None)]
+    button = safe if commands else None
+    yield "", [("binary_sensor", "alarm", alarm), ("button", "safe state", button)]
+    for loop in runtime.engine.loops:
+        yield loop, _loop_entities(runtime, loop, f"{prefix}/loops/{loop}", commands)
+    for name in runtime.engine.signals:
+        value = _shows(f"{prefix}/signals/{name}", "value") | {"state_class": "measurement"}
+        yield name, [("sensor", "value", value | _unit(runtime.rig.signals[name].unit))]
 
 
 def _loop_entities(runtime: Runtime, loop: str, topic: str, commands: bool) -> list[Entity]:
     rig = runtime.rig
-    settings = rig.loops[loop]
-    unit = rig.signals[settings.measure].unit
-
-    def shows(key: str, unit: str = "") -> Config:
-        config = {"state_topic": topic, "value_template": f"{{{{ value_json.{key} }}}}"}
-        return config | ({"unit_of_measurement": unit} if unit else {})
-
+    unit = _unit(rig.signals[rig.loops[loop].measure].unit)
     number = {"state_class": "measurement", "suggested_display_precision": 3}
     low, high = rig.setpoint_limits(loop)
-    setpoint = shows("target", unit) | {
+    setpoint = {
+        **_shows(topic, "target"),
+        **unit,
         "command_topic": f"{topic}/set",
         "command_template": '{"setpoint": {{ value }} }',
         "min": low,
@@ -96,10 +92,10 @@ def _loop_entities(runtime: Runtime, loop: str, topic: str, commands: bool) -> l
     }
     takes_setpoint = commands and not runtime.engine.loops[loop].primary
     return [
-        ("sensor", "measurement", shows("measurement", unit) | number),
-        ("sensor", "setpoint", shows("setpoint", unit) | number),
-        ("sensor", "output", shows("output", rig.output_unit(loop)) | number),
-        ("sensor", "mode", shows("mode")),
+        ("sensor", "measurement", _shows(topic, "measurement") | unit | number),
+        ("sensor", "setpoint", _shows(topic, "setpoint") | unit | number),
+        ("sensor", "output", _shows(topic, "output") | _unit(rig.output_unit(loop)) | number),
+        ("sensor", "mode", _shows(topic, "mode")),
         ("number", "set setpoint", setpoint if takes_setpoint else None),
         ("select", "set mode", mode if commands else None),
     ]

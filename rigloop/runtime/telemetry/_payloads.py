@@ -1,6 +1,5 @@
 """The JSON that goes to the broker."""
 
-import json
 import math
 from contextlib import suppress
 from typing import Any
@@ -12,6 +11,8 @@ from rigloop.runtime.engine.journal import Sample, SignalSample
 from rigloop.runtime.engine.modes import Mode
 from rigloop.runtime.engine.scan import timing_status
 from rigloop.runtime.live.runtime import Runtime
+from rigloop.runtime.strict_json import to_json
+from rigloop.runtime.telemetry._outbox import Outbox
 
 # Users' databases hold these numbers: add to them, and never change one.
 MODE_CODES = {
@@ -24,23 +25,9 @@ MODE_CODES = {
 }
 QUALITY_CODES = {Quality.GOOD: 0, Quality.UNCERTAIN: 1, Quality.BAD: 2, Quality.STALE: 3}
 
-_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False)
-
 
 def encode(content: object) -> bytes:
-    """Strict JSON: a number that is not finite becomes null."""
-    try:
-        return _ENCODER.encode(content).encode()
-    except ValueError:
-        return _ENCODER.encode(_finite(content)).encode()
-
-
-def _finite(value: object) -> object:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return to_json(content).encode()
 
 
 def sample_payload(sample: Sample | SignalSample, run_id: str) -> bytes:
@@ -81,7 +68,7 @@ def alarms_payload(runtime: Runtime, room: float = math.inf) -> bytes:
     return payload
 
 
-def health_payload(runtime: Runtime, waiting: int, dropped: int) -> bytes:
+def health_payload(runtime: Runtime, outbox: Outbox) -> bytes:
     engine = runtime.engine
     plcs = [plc.status() for plc in engine.plcs.values()]
     alarms = engine.alarms.standing.values()
@@ -95,8 +82,8 @@ def health_payload(runtime: Runtime, waiting: int, dropped: int) -> bytes:
             "plcs_down": sum(not plc["ok"] for plc in plcs),
             "alarms_active": sum(alarm.active for alarm in alarms),
             "alarms_unacknowledged": sum(a.state is not AlarmState.ACKNOWLEDGED for a in alarms),
-            "waiting": waiting,
-            "dropped": dropped,
+            "waiting": outbox.waiting,
+            "dropped": outbox.dropped,
         }
     )
 

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Protocol
 
@@ -28,34 +29,21 @@ class Owner(Protocol):
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None: ...
 
 
+@dataclass(eq=False)
 class Sender:
-    """`usual_rate` gives the samples that the rig makes in a real second.
+    broker: Broker
+    outbox: Outbox
+    owner: Owner
+    status_topic: str
+    subscriptions: Sequence[str]  # the broker must allow these
+    watched: Sequence[str]  # subscriptions that the broker may refuse
+    usual_rate: Callable[[], float]  # the samples that the rig makes in a real second
 
-    The broker must allow the `subscriptions`, and may refuse the topics that are `watched`.
-    """
-
-    def __init__(
-        self,
-        broker: Broker,
-        outbox: Outbox,
-        owner: Owner,
-        *,
-        status_topic: str,
-        subscriptions: Sequence[str],
-        watched: Sequence[str],
-        usual_rate: Callable[[], float],
-    ) -> None:
+    def __post_init__(self) -> None:
         self.connected = False
         self.room_for: Callable[[str], float] = lambda _: math.inf  # bytes of payload on a topic
-        self._broker = broker
-        self._outbox = outbox
-        self._owner = owner
-        self._status_topic = status_topic
-        self._subscriptions = subscriptions
-        self._watched = watched
-        self._usual_rate = usual_rate
+        self.finishing = asyncio.Event()
         self._woken = asyncio.Event()
-        self._finishing = asyncio.Event()
         self._last_progress = 0.0
         self._sent_at: dict[int, float] = {}
         self._last_answered_was_sent_at = 0.0
@@ -73,18 +61,14 @@ class Sender:
         """There is something new in the outbox."""
         self._woken.set()
 
-    @property
-    def is_finishing(self) -> bool:
-        return self._finishing.is_set()
-
     def finish(self) -> None:
         """Have `run` send what is left, say "offline", and return."""
-        self._finishing.set()
+        self.finishing.set()
         self.wake()
 
     async def run(self) -> None:
         while True:
-            is_last_try = self._finishing.is_set()
+            is_last_try = self.finishing.is_set()
             try:
                 try:
                     await self._session(version_5=True)
@@ -92,36 +76,36 @@ class Sender:
                     await self._session(version_5=False)
                 return
             except BrokerDown as down:
-                self._owner.on_down(str(down))
+                self.owner.on_down(str(down))
             if is_last_try:
                 return
             pause = _RETRY_PAUSES[min(self._failures, len(_RETRY_PAUSES) - 1)]
             self._failures += 1
-            await _wait(self._finishing, pause)
+            await _wait(self.finishing, pause)
 
     async def _session(self, *, version_5: bool) -> None:
-        handlers = Handlers(self._owner.on_message, self._on_answer, self.wake)
-        will = self._status_topic, b"offline"
-        connection = Connection(self._broker, will, handlers, version_5=version_5)
+        handlers = Handlers(self.owner.on_message, self._on_answer, self.wake)
+        will = self.status_topic, b"offline"
+        connection = Connection(self.broker, will, handlers, version_5=version_5)
         self._sent_at.clear()
         self._last_answered_was_sent_at = steady_time()
         try:
-            await connection.open(self._subscriptions, optional=self._watched)
+            await connection.open(self.subscriptions, optional=self.watched)
             self.connected, self.room_for = True, connection.room_for
-            self._outbox.set_state(self._status_topic, lambda: b"online")
-            self._owner.on_connected()
+            self.outbox.set_state(self.status_topic, lambda: b"online")
+            self.owner.on_connected()
             await self._send_until_finished(connection, _HEAD_START if self._failures else 0.0)
-            self._outbox.set_state(self._status_topic, lambda: b"offline")
+            self.outbox.set_state(self.status_topic, lambda: b"offline")
             await self._send_until_finished(connection, 0.0)
             await connection.leave()
         finally:
             self.connected = False
             connection.drop()
-            self._outbox.take_back()
+            self.outbox.take_back()
 
     async def _send_until_finished(self, connection: Connection, head_start: float) -> None:
-        outbox, timeout, began = self._outbox, self._broker.timeout, perf_counter()
-        while not (self._finishing.is_set() and outbox.is_empty):
+        outbox, timeout, began = self.outbox, self.broker.timeout, perf_counter()
+        while not (self.finishing.is_set() and outbox.is_empty):
             self._woken.clear()
             now = perf_counter()
             if connection.is_lost:
@@ -130,7 +114,7 @@ class Sender:
                 raise BrokerDown(f"it has not answered for {timeout:g} s")
             if now - began > _SHORT_LIFE:
                 self._failures = self._short_lives = 0
-            held = 0.0 if self._finishing.is_set() else began + head_start - now
+            held = 0.0 if self.finishing.is_set() else began + head_start - now
             if self._send_batch(connection, samples=held <= 0) == _BATCH:
                 await asyncio.sleep(self._pause())
                 continue
@@ -138,18 +122,18 @@ class Sender:
             await _wait(self._woken, min(wait, held if held > 0 else math.inf))
 
     def _send_batch(self, connection: Connection, *, samples: bool) -> int:
-        in_flight = self._outbox.in_flight
+        in_flight = self.outbox.in_flight
         if not in_flight:
             self._last_progress = perf_counter()
         sent = 0
         while sent < _BATCH and len(in_flight) < connection.window:
-            if not (message := self._outbox.take(samples=samples)):
+            if not (message := self.outbox.take(samples=samples)):
                 break
             sent += 1
             if (room := connection.room_for(message.topic)) < len(message.payload):
-                self._outbox.dropped += message.kind == "sample"
+                self.outbox.dropped += message.kind == "sample"
                 sizes = f"{len(message.payload)} bytes, where {max(room, 0)} fit"
-                self._owner.on_refused(message.topic, f"({sizes}). Raise its greatest packet size")
+                self.owner.on_refused(message.topic, f"({sizes}). Raise its greatest packet size")
                 continue
             number = connection.send(message.topic, message.payload, retain=message.retain)
             in_flight[number], self._sent_at[number] = message, steady_time()
@@ -157,17 +141,17 @@ class Sender:
 
     def _pause(self) -> float:
         """A backlog is paced, to leave this PC idle and to spare the subscribers' queues."""
-        usual = self._usual_rate()
+        usual = self.usual_rate()
         pause = _BATCH / max(_LEAST_CATCH_UP_RATE, _CATCH_UP_FACTOR * usual)
-        is_behind = self._outbox.waiting > usual and not self._finishing.is_set()
+        is_behind = self.outbox.waiting > usual and not self.finishing.is_set()
         return pause if is_behind and pause >= _SHORTEST_SLEEP else 0.0
 
     def _on_answer(self, number: int, refusal: str | None) -> None:
-        message = self._outbox.in_flight.pop(number, None)
+        message = self.outbox.in_flight.pop(number, None)
         self._last_answered_was_sent_at = self._sent_at.pop(number, 0.0)
         if message and refusal:
-            self._outbox.dropped += message.kind == "sample"
-            self._owner.on_refused(message.topic, f"({refusal}). Check its access list")
+            self.outbox.dropped += message.kind == "sample"
+            self.owner.on_refused(message.topic, f"({refusal}). Check its access list")
         self._last_progress = perf_counter()
         self.wake()
 

@@ -135,14 +135,13 @@ class _Telemetry:
         self._note_loss(f"the broker refuses {topic} {reason}")
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        is_finishing = self._sender.finishing.is_set()
         match topic.removeprefix(f"{self._prefix}/").split("/"):
             case ["loops", name, "set"]:
                 loop: str | None = name
             case ["set"]:
                 loop = None
-            case ["status"] if payload == b"offline" and not (
-                retained or self._sender.is_finishing
-            ):
+            case ["status"] if payload == b"offline" and not (retained or is_finishing):
                 # A rehearsal with the same prefix has ended, and left its own retained messages.
                 self._show(topic, lambda: b"online")
                 self._show_state()
@@ -152,18 +151,22 @@ class _Telemetry:
         if not self._settings.commands or (retained and not payload):
             return
         is_stale = self._sender.greatest_age() > self._broker.timeout + 2 * _HEALTH_INTERVAL
-        if error := _RETAINED if retained else _STALE if is_stale else None:
+        error = None
+        if retained or is_stale:
+            error = _RETAINED if retained else _STALE
             self._runtime.engine.commands.record_refusal(loop, error, _SOURCE)
         else:
             try:
                 self._runtime.command(loop, payload, _SOURCE)
             except CommandRefused as refusal:
                 error = str(refusal)
-        self._outbox.add_reply(f"{topic[:-3]}ack", payloads.ack_payload(payload, error))
+        self._outbox.add_reply(
+            f"{topic.removesuffix('set')}ack", payloads.ack_payload(payload, error)
+        )
         self._sender.wake()
 
     def _on_samples(self, samples: Sequence[Sample | SignalSample]) -> None:
-        self._event_loop.call_soon(self._post, samples)
+        self._event_loop.call_soon(self._post, samples)  # encoding must not lengthen the scan
 
     def _post(self, samples: Sequence[Sample | SignalSample]) -> None:
         runtime, dropped = self._runtime, self._outbox.dropped
@@ -215,10 +218,7 @@ class _Telemetry:
         self._show(f"{self._topics[loop]}/meta", payload)
 
     def _show_health(self) -> None:
-        def payload() -> bytes:
-            return payloads.health_payload(self._runtime, outbox.waiting, outbox.dropped)
-
-        outbox = self._outbox
+        payload = partial(payloads.health_payload, self._runtime, self._outbox)
         self._show(f"{self._prefix}/health", payload, retain=False)
 
     def _show(self, topic: str, payload: Callable[[], bytes], *, retain: bool = True) -> None:

@@ -4,17 +4,20 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Literal, get_args, get_origin
 
 from aiohttp import web
 
-from rigloop._errors import suggest
+from rigloop._errors import InputError, suggest
 from rigloop.controllers.abilities import HasFaceplate, summary_of
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.runtime.engine.commands import MAX_COMMAND_BYTES, CommandRefused, parse_payload
 from rigloop.runtime.engine.journal import Event
 from rigloop.runtime.live.runtime import Runtime
-from rigloop.runtime.web._replies import Refusal, reply, to_json
+from rigloop.runtime.strict_json import to_json
+from rigloop.runtime.web._replies import Refusal, existing, reply
+from rigloop.runtime.web.autotune_service import AutotuneService
 from rigloop.runtime.web.fault_switch import FaultSwitch
 
 API_VERSION = 1
@@ -25,18 +28,6 @@ _BODY_TIMEOUT = 5.0
 # However many clients ask, the status gets about this share of the event loop.
 _STATUS_SHARE = 0.03
 _OLDEST_STATUS = 0.5
-
-
-def loop_named(runtime: Runtime, name: str) -> str:
-    if name not in runtime.engine.loops:
-        raise Refusal(404, f"there is no loop {name[:80]!r}. {suggest(name, runtime.engine.loops)}")
-    return name
-
-
-def signal_named(runtime: Runtime, name: str) -> str:
-    if name not in (known := runtime.engine.signals):
-        raise Refusal(404, f"there is no watched signal {name[:80]!r}. {suggest(name, known)}")
-    return name
 
 
 def require_known(request: web.Request, *keys: str) -> None:
@@ -116,9 +107,8 @@ class LiveApi:
         return web.json_response(body=self._status)
 
     async def loop(self, request: web.Request) -> web.Response:
-        name = loop_named(self._runtime, request.match_info["loop"])
-        extras = {"meta": self._describe(name)}
-        return reply(self._engine.loop_status(name) | extras)
+        name = existing("loop", request.match_info["loop"], self._engine.loops)
+        return reply(self._engine.loop_status(name) | {"meta": self._describe(name)})
 
     async def events(self, request: web.Request) -> web.Response:
         require_known(request, "after")
@@ -134,20 +124,21 @@ class LiveApi:
         return reply({"events": events})
 
     async def command(self, request: web.Request) -> web.Response:
-        loop, payload = request.match_info.get("loop"), await body_of(request)
+        loop, payload = request.match_info.get("loop"), await _body_of(request)
         answer: dict[str, Any] = {"ok": True}
         try:
-            self._runtime.command(loop, payload, source_of(request))
+            self._runtime.command(loop, payload, _source_of(request))
             self._status_expires = 0.0
         except CommandRefused as refusal:
             answer = {"ok": False, "error": str(refusal)}
+        with suppress(CommandRefused):  # a payload that is no JSON has no id to return
+            answer |= {key: value for key, value in parse_payload(payload).items() if key == "id"}
         unknown = loop is not None and loop not in self._engine.loops
-        return reply(answer | _id_in(payload), 200 if answer["ok"] else 404 if unknown else 400)
+        return reply(answer, 200 if answer["ok"] else 404 if unknown else 400)
 
     async def fault(self, request: web.Request) -> web.Response:
-        name, table = request.match_info["fault"], parse_payload(await body_of(request))
-        if name not in self._faults:
-            raise Refusal(404, f"there is no fault {name[:80]!r}. {suggest(name, self._faults)}")
+        table = parse_payload(await _body_of(request))
+        name = existing("fault", request.match_info["fault"], self._faults)
         if table.keys() != {"on"} or not isinstance(on := table["on"], bool):
             raise Refusal(400, 'send {"on": true} or {"on": false}.')
         if on != (name in self._faults_on):
@@ -156,11 +147,37 @@ class LiveApi:
             self._faults_on ^= {name}
             self._status_expires = 0.0
             label = switch.start_label if on else switch.end_label
-            self._engine.journal.event("command", "simulator", label, source_of(request))
+            self._engine.journal.event("command", "simulator", label, _source_of(request))
         return reply({"ok": True})
 
 
-async def body_of(request: web.Request) -> bytes:
+def autotune_routes(runtime: Runtime, autotunes: AutotuneService) -> list[web.RouteDef]:
+    async def describe(request: web.Request) -> web.Response:
+        name = existing("loop", request.match_info["loop"], runtime.engine.loops)
+        return reply(autotunes.describe(name))
+
+    async def command(request: web.Request) -> web.Response:
+        name = existing("loop", request.match_info["loop"], runtime.engine.loops)
+        source = _source_of(request)
+        action, payload = request.match_info.get("action", ""), await _body_of(request)
+        try:
+            notes = await autotunes.command(
+                name, action, parse_payload(payload), source, lambda: request.transport is not None
+            )
+        except InputError as refusal:
+            runtime.engine.commands.record_refusal(name, f"autotune: {refusal}", source)
+            raise
+        return reply({"ok": True, "notes": notes})
+
+    path = "/api/loops/{loop}/autotune"
+    return [
+        web.get(path, describe),
+        web.post(path, command),
+        web.post(path + "/{action:abort|apply|save}", command),
+    ]
+
+
+async def _body_of(request: web.Request) -> bytes:
     """At most one byte more than a command may have: enough for it to be refused."""
     # A page on another site cannot send this type without a permission that is never given.
     if request.content_type != "application/json":
@@ -174,14 +191,6 @@ async def body_of(request: web.Request) -> bytes:
         raise Refusal(408, f"the command took over {_BODY_TIMEOUT:g} s to arrive.") from None
 
 
-def _id_in(payload: bytes) -> dict[str, Any]:
-    try:
-        table = parse_payload(payload)
-    except CommandRefused:
-        return {}
-    return {"id": table["id"]} if "id" in table else {}
-
-
-def source_of(request: web.Request) -> str:
+def _source_of(request: web.Request) -> str:
     kind = "cli" if request.headers.get("User-Agent") == "rigloop" else "web"
     return f"{kind} {request.remote}"

@@ -9,23 +9,24 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
+from threading import Event
 
 from aiohttp import web
 
 from rigloop._errors import RigloopError
 from rigloop.files.history.export import history_csv
 from rigloop.runtime.live.runtime import Runtime
-from rigloop.runtime.web._api import loop_named, require_known, signal_named
+from rigloop.runtime.web._api import require_known
 from rigloop.runtime.web._csv_worker import first_piece, next_piece
-from rigloop.runtime.web._replies import Refusal
-from rigloop.runtime.web._trend import TrendQuery
+from rigloop.runtime.web._replies import Refusal, existing
+from rigloop.runtime.web._trend import trend_json
 from rigloop.workers import WorkerPool
 
 MAX_POINTS = 5000
 MAX_AT_ONCE = {"trends": 16, "downloads": 2}
 
 _DEFAULT_POINTS = 1000
-_DEFAULT_SPAN = 600.0
+_DEFAULT_LENGTH = 600.0
 _QUERY_TIMEOUT = 30.0
 _READER_TIMEOUT = 30.0
 _LATEST_MS = 1e14
@@ -43,42 +44,43 @@ class HistoryApi:
 
     async def trend(self, request: web.Request) -> web.Response:
         require_known(request, "from", "to", "points")
-        if "loop" in request.match_info:
-            table, name = "scans", loop_named(self._runtime, request.match_info["loop"])
+        engine, folder, route = self._runtime.engine, self._runtime.data_dir, request.match_info
+        if "loop" in route:
+            table, name = "scans", existing("loop", route["loop"], engine.loops)
         else:
-            table, name = "signals", signal_named(self._runtime, request.match_info["signal"])
-        start, end = self._window(request, _DEFAULT_SPAN)
+            table, name = "signals", existing("watched signal", route["signal"], engine.signals)
+        span, cancel = self._span(request, _DEFAULT_LENGTH), Event()
         points = int(_number(request, "points", _DEFAULT_POINTS, 2, MAX_POINTS))
-        query = TrendQuery(self._runtime.data_dir, name, start, end, points, table)
+        query = partial(trend_json, folder, table, name, span, points, cancel)
         with self._one_of_the("trends"):
             try:
                 async with asyncio.timeout(_QUERY_TIMEOUT):
-                    text = await asyncio.wrap_future(self._queries.submit(query.run))
+                    text = await asyncio.wrap_future(self._queries.submit(query))
             except TimeoutError:
                 raise Refusal(503, "that is too much history at once. Ask for less.") from None
             except (sqlite3.Error, OSError) as error:
                 raise Refusal(503, f"the history cannot be read ({error}).") from None
             finally:
-                query.cancel()
+                cancel.set()
         return web.json_response(text=text)
 
     async def csv(self, request: web.Request) -> web.StreamResponse:
-        runtime = self._runtime
+        runtime, engine = self._runtime, self._runtime.engine
         events = request.path.endswith("events.csv")
         require_known(request, "from", "to", *([] if events else ["loop", "signal"]))
-        loops = [loop_named(runtime, name) for name in request.query.getall("loop", [])]
-        signals = [signal_named(runtime, name) for name in request.query.getall("signal", [])]
+        given = request.query.getall
+        loops = [existing("loop", name, engine.loops) for name in given("loop", [])]
+        signals = [existing("watched signal", name, engine.signals) for name in given("signal", [])]
         if loops and signals:
             raise Refusal(400, "loop and signal have different columns. Ask for one at a time.")
-        start, end = self._window(request, math.inf)
+        start, end = self._span(request, math.inf)
         export = partial(
             history_csv, runtime.data_dir, start, end, events=events, loops=loops, signals=signals
         )
         name = re.sub(r"[^A-Za-z0-9_-]+", "-", runtime.rig.path.stem).strip("-") or "rig"
-        response = web.StreamResponse()
-        response.headers["Content-Type"] = "text/csv; charset=utf-8"
-        disposition = f'attachment; filename="{name}{"-events" * events}.csv"'
-        response.headers["Content-Disposition"] = disposition
+        disposition = f'attachment; filename="{name}{"-events" if events else ""}.csv"'
+        headers = {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": disposition}
+        response = web.StreamResponse(headers=headers)
         with self._one_of_the("downloads"), closing(WorkerPool(size=1)) as worker:
             try:
                 piece = await asyncio.wrap_future(worker.submit(first_piece, export))
@@ -95,7 +97,7 @@ class HistoryApi:
                     request.transport.abort()  # half a file must not look like all of it
         return response
 
-    def _window(self, request: web.Request, span: float) -> tuple[float, float]:
+    def _span(self, request: web.Request, length: float) -> tuple[float, float]:
         """`from` and `to` in Unix seconds. A negative one counts back from the rig's now."""
         now = 1000 * self._runtime.clock.unix()
 
@@ -104,7 +106,7 @@ class HistoryApi:
             return now + value if value < 0 else value
 
         end = moment("to", now)
-        start = moment("from", max(end - 1000 * span, 0))
+        start = moment("from", max(end - 1000 * length, 0))
         if start > end:
             raise Refusal(400, "from is later than to. Both are Unix milliseconds.")
         return start / 1000, end / 1000

@@ -1,8 +1,11 @@
 """JSON replies, and the refusal that any handler may raise."""
 
-import json
+from collections.abc import Collection
 
 from aiohttp import web
+
+from rigloop._errors import suggest
+from rigloop.runtime.strict_json import to_json
 
 
 class Refusal(Exception):
@@ -13,13 +16,12 @@ class Refusal(Exception):
         self.status = status
 
 
-def to_json(value: object) -> str:
-    """NaN and infinity, which JSON lacks, become null."""
-    try:
-        return json.dumps(value, allow_nan=False, separators=(",", ":"))
-    except ValueError:
-        return to_json(json.loads(json.dumps(value), parse_constant=lambda _: None))
-
-
 def reply(value: object, status: int = 200) -> web.Response:
     return web.json_response(text=to_json(value), status=status)
+
+
+def existing(what: str, name: str, names: Collection[str]) -> str:
+    """`name`, if it is one of `names`. `what` is a word for the message, such as "loop"."""
+    if name not in names:
+        raise Refusal(404, f"there is no {what} {name[:80]!r}. {suggest(name, names)}")
+    return name

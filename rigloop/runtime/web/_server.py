@@ -14,8 +14,7 @@ from aiohttp.typedefs import Handler
 from rigloop._errors import InputError
 from rigloop.runtime.live.runtime import Runtime
 from rigloop.runtime.web._access import Access
-from rigloop.runtime.web._api import LiveApi
-from rigloop.runtime.web._autotune_api import autotune_routes
+from rigloop.runtime.web._api import LiveApi, autotune_routes
 from rigloop.runtime.web._history_api import HistoryApi
 from rigloop.runtime.web._replies import Refusal, reply
 from rigloop.runtime.web.autotune_service import AutotuneService

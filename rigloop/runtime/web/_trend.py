@@ -4,8 +4,9 @@ import json
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from threading import Event
 
-from rigloop.files.history.database import HISTORY_FILE, HISTORY_VERSION, has_signal_tables
+from rigloop.files.history.database import HISTORY_FILE, HISTORY_VERSION, Span, has_signal_tables
 
 _MEAN_TIME = "CAST(round(1000 * avg(time)) AS INTEGER)"
 _SCAN_COLUMNS = {
@@ -59,36 +60,22 @@ def _query(table: str) -> str:
     """
 
 
-class TrendQuery:
-    """Times are Unix seconds. `run` is for a thread; `cancel` may be called from another."""
+def trend_json(folder: Path, table: str, name: str, span: Span, points: int, cancel: Event) -> str:
+    """A JSON object of equally long columns, and `step`, the width of a bucket in ms.
 
-    def __init__(
-        self, folder: Path, name: str, start: float, end: float, points: int, table: str = "scans"
-    ) -> None:
-        self._file = folder / HISTORY_FILE
-        self._step = max((end - start) / (points - 1), _SHORTEST_STEP)
-        self._values = {"name": name, "start": start, "end": end, "step": self._step}
-        self._table = table
-        self._cancelled = False
-
-    def run(self) -> str:
-        """A JSON object of equally long columns, and `step`, the width of a bucket in ms."""
-        columns = self._fetch() or json.dumps({name: [] for name in _TABLES[self._table][1]})
-        return f'{{"step":{1000 * self._step:.9g},{columns[1:]}'
-
-    def cancel(self) -> None:
-        self._cancelled = True
-
-    def _fetch(self) -> str | None:
-        # Not open_history, which peeks at the file: on POSIX, closing a file drops every lock
-        # that the process has on it, and this process is the recorder's too.
-        if not self._file.exists():
-            return None
-        with closing(sqlite3.connect(self._file)) as database:
+    This is for a thread. Another thread may set `cancel`, which interrupts the query.
+    """
+    (start, end), file = span, folder / HISTORY_FILE
+    step = max((end - start) / (points - 1), _SHORTEST_STEP)
+    columns = json.dumps({column: [] for column in _TABLES[table][1]})
+    # Not open_history, which peeks at the file: on POSIX, closing a file drops every lock
+    # that the process has on it, and this process is the recorder's too.
+    if file.exists():
+        with closing(sqlite3.connect(file)) as database:
             database.execute("PRAGMA query_only = ON")
-            if database.execute("PRAGMA user_version").fetchone()[0] != HISTORY_VERSION:
-                return None
-            if self._table == "signals" and not has_signal_tables(database):
-                return None
-            database.set_progress_handler(lambda: self._cancelled, 500_000)
-            return str(database.execute(_query(self._table), self._values).fetchone()[0])
+            version = database.execute("PRAGMA user_version").fetchone()[0]
+            if version == HISTORY_VERSION and (table == "scans" or has_signal_tables(database)):
+                database.set_progress_handler(cancel.is_set, 500_000)
+                values = {"name": name, "start": start, "end": end, "step": step}
+                columns = database.execute(_query(table), values).fetchone()[0]
+    return f'{{"step":{1000 * step:.9g},{columns[1:]}'

@@ -14,9 +14,9 @@ from functools import partial
 import pytest
 
 from rigloop import workers
+from rigloop.runtime.strict_json import to_json
 from rigloop.runtime.web import _api, _history_api
 from rigloop.runtime.web._history_api import MAX_AT_ONCE
-from rigloop.runtime.web._replies import to_json
 from rigloop.runtime.web._server import MAX_CONNECTIONS
 from tests.rigs import wait_until
 from tests.served import record_a_day, served
