@@ -116,7 +116,7 @@ def _text_cells(content: bytes, path: Path) -> tuple[list[list[str]], str]:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's hint
         separator, lines[0] = declared[1], ""
     else:
-        separator = _separator(_sample([line for line in lines if line.strip()]))
+        separator = _separator([line for line in lines if line.strip()])
     if re.match(r"[\d:.]+ -> ", lines[len(lines) // 2]):  # the Arduino serial monitor's clock
         lines = [line.replace(" -> ", separator, 1) for line in lines]
     try:
@@ -144,10 +144,6 @@ def _unbroken(lines: list[str]) -> list[str]:
     return lines
 
 
-def _sample(lines: list[str]) -> list[str]:
-    return lines[:: max(1, len(lines) // _SAMPLED_LINES)]
-
-
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
@@ -157,6 +153,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _separator(lines: list[str]) -> str:
+    lines = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
     if _is_one_column_of_decimals(lines):
         return ";"
     lines = [line for line in lines if re.search(r"\d", line) and line[0] != "#"] or lines

@@ -44,23 +44,24 @@ def _role(column: Column) -> str:
     return column.role or next(iter(roles_of(column.name)), "")
 
 
+def _with_role(columns: list[Column], role: str) -> list[Column]:
+    return [column for column in columns if _role(column) == role]
+
+
 def _rises(column: Column) -> bool:
     steps = np.diff(column.known)
     return bool(len(steps) > 1 and np.mean(steps >= 0) > 0.98 and np.mean(steps > 0) > 0.05)
 
 
-def signals(columns: list[Column], commanded: bool) -> list[Column]:
+def _signals(columns: list[Column], commanded: bool) -> list[Column]:
     """The columns that are no clock, counter or setpoint.
 
     A pump's setpoint is kept if no other command is logged.
     """
     signals = [column for column in columns if _is_signal(column)]
-    commanded = commanded or any(_role(column) == "input" for column in signals)
-    return [
-        column
-        for column in signals
-        if _role(column) != "setpoint" or (not commanded and "input" in roles_of(column.name))
-    ]
+    if commanded or _with_role(signals, "input"):
+        return [c for c in signals if _role(c) != "setpoint"]
+    return [c for c in signals if _role(c) != "setpoint" or "input" in roles_of(c.name)]
 
 
 def _is_signal(column: Column) -> bool:
@@ -72,7 +73,7 @@ def _is_signal(column: Column) -> bool:
 
 
 def guess_time(columns: list[Column], dt: float | None) -> Column | None:
-    named = [c for c in columns if _role(c) == "time" and (c.stamps or c.role or _rises(c))]
+    named = [c for c in _with_role(columns, "time") if c.stamps or c.role or _rises(c)]
     # InfluxDB repeats the ends of its query's range on every row.
     named = [c for c in named if not c.stamps or c.stamps[0] != c.stamps[-1]] or named
     if named:
@@ -102,15 +103,17 @@ def _is_stepped(column: Column) -> bool:
 def guess_signals(
     kind: Kind, free: list[Column], ins: list[Column], outs: list[Column]
 ) -> tuple[list[Column], list[Column]]:
+    """The inputs and outputs. Those that the user has named stay, and the rest come from `free`."""
+    free = _signals(free, commanded=bool(ins))
     moving = [c for c in free if np.ptp(c.known) > 0]
     recorded = any(column.role for column in free)
     if kind == "relay" and not recorded:
         # A controller calls its command "output", so here the shapes count, not the names.
         ins = ins or [c for c in moving if _is_stepped(c)]
         rest = [c for c in moving if c not in ins]
-        outs = outs or (rest if len(rest) == 1 else [c for c in rest if _role(c) == "output"])
+        outs = outs or (rest if len(rest) == 1 else _with_role(rest, "output"))
     else:
-        named_in, named_out = ([c for c in free if _role(c) == r] for r in ("input", "output"))
+        named_in, named_out = _with_role(free, "input"), _with_role(free, "output")
         if len(named_in) == len(named_out) == 1 and not (ins or outs or named_in[0].role):
             reversed_names = _is_stepped(named_out[0]) and not _is_stepped(named_in[0])
             if reversed_names and named_out[0] in moving:
@@ -121,11 +124,8 @@ def guess_signals(
         if kind == "tank" and not recorded:
             others = [c for c in named_out if is_level(c.name) or "temp" not in c.name.casefold()]
             named_out = others if any(is_level(c.name) for c in others) else named_out
-        ins = (
-            ins
-            or named_in
-            or [c for c in rest if _is_stepped(c) and (c in moving or kind == "tank")]
-        )
+        stepped = [c for c in rest if _is_stepped(c) and (c in moving or kind == "tank")]
+        ins = ins or named_in or stepped
         rest = [c for c in rest if c not in ins and c in moving]
         outs = outs or [c for c in named_out if c not in ins]
         if not outs and (len(rest) == 1 or (kind == "steps" and ins)):
@@ -150,7 +150,7 @@ def _only_falls(column: Column) -> bool:
 
 def guess_setpoints(free: list[Column], outs: list[Column]) -> list[Column | None]:
     """For each output, the setpoint whose name is most like its own, if one stands out."""
-    candidates = [column for column in free if _role(column) == "setpoint"]
+    candidates = _with_role(free, "setpoint")
     if len(candidates) == len(outs) == 1 and not outs[0].role:
         return [candidates[0]]
 

@@ -4,21 +4,23 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.files._table import Table, read_table
-from rigloop.files.history.database import is_history
-from rigloop.files.logs import _quality
+from rigloop.files.history.database import is_history, read_scans
 from rigloop.files.logs._cells import BLANK, NO_READING, Column, column_of, is_value
 from rigloop.files.logs._historians import tagged_columns
 from rigloop.files.logs._labview import is_labview, labview_columns
-from rigloop.files.logs._layouts import by_sample
 from rigloop.files.logs._matlab import read_vectors
-from rigloop.files.logs._recorded import exported_columns, history_columns, is_export
+from rigloop.files.logs._quality import with_qualities
+from rigloop.files.logs._recorded import exported_columns, is_export, loop_columns
+from rigloop.files.logs._times import is_stamp
 from rigloop.files.logs.names import column_names
+from rigloop.identification.samples import MIN_SAMPLES
 
 _LABELLED = re.compile(
     r"(?:([^\W\d][\w ]{0,30})[:=] ?)?([-+]?\d[\d.,]{0,30}) ?([^\d\s.,-]\S{0,9})?"
@@ -30,7 +32,7 @@ def read_columns(
 ) -> list[Column]:
     """Every column in the file's order, so that a user's column number is an index plus 1."""
     if path.is_dir() or is_history(path):
-        return history_columns(path, loops)
+        return loop_columns(path, read_scans(path, loops), loops)
     if path.suffix.casefold() == ".mat":
         columns = [Column(name, values) for name, values in read_vectors(path)]
     else:
@@ -41,7 +43,7 @@ def read_columns(
         if is_labview(table):
             columns = labview_columns(table)
         else:
-            columns = tagged_columns(table) or _table_columns(by_sample(table))
+            columns = tagged_columns(table) or _table_columns(_by_sample(table))
     if loops:
         raise InputError(
             f"{path}: `loops=` is for rigloop's history. Use `inputs=` and `outputs=`."
@@ -60,6 +62,23 @@ def _without_fault_codes(column: Column) -> Column:
     return column.warned(np.where(codes, np.nan, column.values), warning)
 
 
+def _by_sample(table: Table) -> Table:
+    """The table with a row for each sample, and a heading for its first column."""
+    rows = table.rows
+    if len(rows) < MIN_SAMPLES and min(map(len, rows)) > 2 * MIN_SAMPLES:  # a row for each signal
+        rows = [list(cells) for cells in zip_longest(*rows, fillvalue="") if any(cells)]
+        return replace(table, rows=rows, lines=[table.lines[0]] * len(rows))
+    if len(rows) < 3:
+        return table
+    header, first, second = rows[:3]
+    if len(header) + 1 == len(first) == len(second) > 2 and not is_value(table, header[0]):
+        if is_stamp(first[0]) and is_stamp(first[1]):  # a space has split the date from its time
+            return replace(table, rows=[["date", *header], *rows[1:]])
+        if (first[0], second[0]) == ("1", "2") and "." in "".join(first):  # R's row numbers
+            return replace(table, rows=[["row", *header], *rows[1:]])
+    return table
+
+
 def _table_columns(table: Table) -> list[Column]:
     def is_data(row: list[str]) -> bool:
         filled = [cell for cell in row if not BLANK.fullmatch(cell)]
@@ -69,8 +88,8 @@ def _table_columns(table: Table) -> list[Column]:
     rows = table.rows
     labels = _take_labels(table)
     sample = rows[:: max(1, len(rows) // 100)]
-    counts = [_count_readable(table, row) for row in sample]
-    needed = max(1, int(np.median(counts)))
+    # The usual row has `width` cells, and `needed` of them hold a number or a time.
+    needed = max(1, int(np.median([_count_readable(table, row) for row in sample])))
     width = Counter(map(len, sample)).most_common(1)[0][0]
     full = (
         at
@@ -81,15 +100,13 @@ def _table_columns(table: Table) -> list[Column]:
     )
     if (first := next(full, None)) is None:
         raise InputError(f"{table.path}: no rows of numbers. Check that it is the right file.")
-    numbered = [[str(k + base) for k in range(width)] for base in (0, 1)]
-    # pandas heads unnamed columns 0, 1, 2
-    unnamed = rows[first] in numbered and width > 1 and _stands_apart(table, first)
-    if unnamed or _is_numbered_header(table, first):
+    if _is_numbered_header(table, first, width):
         first += 1
     # A damaged second sample must not turn the first into the header.
     above = "".join(rows[first - 1])
     if first > 1 and len(rows[first - 2]) == width and is_data(rows[first - 2]):
-        first -= 2 * (2 * sum(map(str.isdigit, above)) > sum(map(str.isalnum, above)))
+        is_mostly_digits = 2 * sum(map(str.isdigit, above)) > sum(map(str.isalnum, above))
+        first -= 2 if is_mostly_digits else 0
     while first and _is_flawed_sample(table, first - 1, width, needed):
         first -= 1
     last = next(at for at in range(len(rows), 0, -1) if is_data(rows[at - 1]))
@@ -102,7 +119,7 @@ def _table_columns(table: Table) -> list[Column]:
         name = label if label and heading == f"column {k + 1}" else heading
         name += f" ({unit})" if unit and "(" not in name and "[" not in name else ""
         columns.append(column_of(table, name, cells[k], lines))
-    columns = _with_qualities(columns, cells, lines)
+    columns = with_qualities(columns, cells, lines)
     return _with_left_out(_dates_joined(columns), table, range(last, len(rows)))
 
 
@@ -121,7 +138,7 @@ def _with_left_out(columns: list[Column], table: Table, places: Iterable[int]) -
     return [replace(column, warnings=(warning,)) for column in columns]
 
 
-def _take_labels(table: Table) -> dict[int, tuple[str | None, str | None]]:
+def _take_labels(table: Table) -> dict[int, tuple[str | None, ...]]:
     """Cut a column of "level=12.5" or "12.5 cm" down to its numbers. Gives its label and unit."""
     sample = table.rows[:: max(1, len(table.rows) // 50)]
     seen = Counter(
@@ -136,7 +153,7 @@ def _take_labels(table: Table) -> dict[int, tuple[str | None, str | None]]:
             found = _LABELLED.fullmatch(row[k]) if k < len(row) else None
             if found and found.group(1, 3) == pair:
                 row[k] = found[2]
-    return {k: (label, unit) for k, (label, unit) in labels.items()}
+    return labels
 
 
 def _is_flawed_sample(table: Table, at: int, width: int, needed: int) -> bool:
@@ -162,13 +179,14 @@ def _aligned(table: Table, rows: list[list[str]], width: int, headings: int) -> 
     ]
 
 
-def _stands_apart(table: Table, at: int) -> bool:
-    """Whether a row of 0, 1, 2 is a header, and not a sample like the next."""
-    return table.rows[at + 1 : at + 2] != [] and table.rows[at + 1][1:] != table.rows[at][1:]
-
-
-def _is_numbered_header(table: Table, at: int) -> bool:
-    """Channel numbers, such as 101, 102, 103, above a first column that rises from far below."""
+def _is_numbered_header(table: Table, at: int, width: int) -> bool:
+    """Whether the first row of numbers is a header, and not a sample."""
+    row, following = table.rows[at], table.rows[at + 1 : at + 2]
+    # pandas heads unnamed columns 0, 1, 2. A sample of those values would be like the next one.
+    counting = [[str(k + base) for k in range(width)] for base in (0, 1)]
+    if row in counting and width > 1 and following and following[0][1:] != row[1:]:
+        return True
+    # Channel numbers, such as 101, 102, 103, stand above a first column that rises from far below.
     firsts = [table.number(row[0]) for row in table.rows[at : at + 6]]
     times = [time for time in firsts if time is not None]
     if at or len(times) < 6 or not all(cell.isdecimal() for cell in table.rows[0]):
@@ -186,29 +204,3 @@ def _dates_joined(columns: list[Column]) -> list[Column]:
             for k, _ in stamped:
                 columns[k] = replace(columns[k], stamps=cells)
     return columns
-
-
-def _with_qualities(
-    columns: list[Column], cells: list[list[str]], lines: list[int]
-) -> list[Column]:
-    """A quality column rules out values of the column that it names, or else of the one before."""
-    stems = [_stem(column.name) for column in columns]
-    for k, column in enumerate(columns[1:], 1):
-        if not (found := _quality.HEADING.search(column.name)):
-            continue
-        stem = _stem(column.name.replace(found[0], ""))
-        owner = stems.index(stem) if stem and stem in stems else k - 1
-        # "Pump status" is no quality, and "steam quality" is a measurement.
-        coded = "status" not in found[0].casefold() and (not stem or stem in stems)
-        if _quality.is_quality(cells[k], coded=coded):
-            marks = _quality.bad_qualities(column.name, cells[k])
-            bad = np.array([cell in marks for cell in cells[k]])
-            unread = sorted({*columns[owner].unread, *np.array(lines)[bad].tolist()})
-            values = np.where(bad, np.nan, columns[owner].values)
-            columns[owner] = replace(columns[owner], values=values, unread=tuple(unread))
-            columns[k] = replace(column, role="quality")
-    return columns
-
-
-def _stem(name: str) -> str:
-    return re.sub(r"[\[(].*|value|[\W_]", "", name.casefold())

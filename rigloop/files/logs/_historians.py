@@ -79,9 +79,8 @@ def _layout_of(header: list[str]) -> _Layout | None:
     qualities = [k for k, word in enumerate(words) if _quality.HEADING.fullmatch(word)]
     if "_value" in header:  # any other column of InfluxDB's may tell its series apart
         tags, qualities = [k for k, word in enumerate(words) if word not in _FLUX_OWN], []
-    others = (
-        header[k] for k in range(len(header)) if k not in [*times, *values, *tags, *qualities]
-    )
+    used = {*times, *values, *tags, *qualities}
+    others = (cell for k, cell in enumerate(header) if k not in used)
     if not (times and values and tags) or any({"input", "output"} & {*roles_of(c)} for c in others):
         return None
     value = min(values, key=lambda k: words[k] == "state")
@@ -216,11 +215,8 @@ def _paired_columns(table: Table) -> list[Column] | None:
             continue
         names = [re.sub(r"(?i)[ _.]ValueY?$", "", cell) for cell in header[1::2]]
         body = list(zip(table.rows[at + 1 :], table.lines[at + 1 :], strict=True))
-        if (
-            len({*names}) == len(names)
-            and body
-            and all(map(is_stamp, body[0][0][: len(header) : 2]))
-        ):
+        distinct = len({*names}) == len(names)
+        if distinct and body and all(map(is_stamp, body[0][0][: len(header) : 2])):
             readings = [
                 Reading(line, time, name, value)
                 for cells, line in body

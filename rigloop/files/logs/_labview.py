@@ -44,8 +44,8 @@ def labview_columns(table: Table) -> list[Column]:
     damaged, last = [], -np.inf
     for segment, clock in zip(segments, clocks - clocks[0], strict=True):
         own = list(_samples(table, segment))
-        damaged += [line for line, time, _, _ in own if time != time]
-        times = [time for _, time, _, _ in own if time == time] or [last]
+        damaged += [line for line, time, _, _ in own if time is None]
+        times = [time for _, time, _, _ in own if time is not None] or [last]
         offset = 0.0
         if min(times) <= last:  # X starts again in each segment
             step = table.number(segment.entry("Delta_X", 1)) or 0.0
@@ -54,7 +54,7 @@ def labview_columns(table: Table) -> list[Column]:
         readings += [
             Reading(line, f"{time + offset:.9f}".replace(".", table.decimal), name, value)
             for line, time, name, value in own
-            if time == time
+            if time is not None
         ]
     columns = spread(table, f"{_X} (s)", readings, damaged)
     first = segments[0]
@@ -80,8 +80,8 @@ def _segments(table: Table) -> Iterator[_Segment]:
         yield segment
 
 
-def _samples(table: Table, segment: _Segment) -> Iterator[tuple[int, float, str, str]]:
-    """The line, time, channel and cell of each value. The time is NaN where it cannot be read."""
+def _samples(table: Table, segment: _Segment) -> Iterator[tuple[int, float | None, str, str]]:
+    """The line, time, channel and cell of each value. The time is None where it cannot be read."""
     header, x = segment.keys[_X], 0
     timed = any(row[0] for _, row in segment.rows)
     for k, heading in enumerate(header):
@@ -96,4 +96,4 @@ def _samples(table: Table, segment: _Segment) -> Iterator[tuple[int, float, str,
         for count, (line, row) in enumerate(segment.rows):
             if k < len(row) and row[k]:
                 time = table.number(row[x]) if timed else (start or 0.0) + count * (step or 0.0)
-                yield line, np.nan if time is None else time, name, row[k]
+                yield line, time, name, row[k]

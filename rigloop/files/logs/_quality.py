@@ -3,6 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rigloop.files.logs._cells import Column
 
 HEADING = re.compile(r"(?i)(opc[ _]?)?(quality|qualität|validity|status)([ _]?code)?")
 _GOOD = re.compile(r"(?i)(0x0+ )?(good|ok|valid|gut)\b.*|good[a-z_]+")
@@ -10,7 +15,31 @@ _BAD = re.compile(r"(?i)(bad|uncertain|invalid|error|fail|stale|questionable|sch
 _OPC_CODES = {0, 1, 4, 8, 12, 16, 20, 24, 28, 32, 64, 68, 72, 76, 80, 84, 128, 192, 216, 1 << 31}
 
 
-def is_quality(cells: Sequence[str], *, coded: bool) -> bool:
+def with_qualities(columns: list[Column], cells: list[list[str]], lines: list[int]) -> list[Column]:
+    """A quality column rules out values of the column that it names, or else of the one before."""
+    stems = [_stem(column.name) for column in columns]
+    for k, column in enumerate(columns[1:], 1):
+        if not (found := HEADING.search(column.name)):
+            continue
+        stem = _stem(column.name.replace(found[0], ""))
+        owner = stems.index(stem) if stem and stem in stems else k - 1
+        # "Pump status" is no quality, and "steam quality" is a measurement.
+        coded = "status" not in found[0].casefold() and (not stem or stem in stems)
+        if _is_quality(cells[k], coded=coded):
+            marks = bad_qualities(column.name, cells[k])
+            bad = np.array([cell in marks for cell in cells[k]])
+            unread = sorted({*columns[owner].unread, *np.array(lines)[bad].tolist()})
+            values = np.where(bad, np.nan, columns[owner].values)
+            columns[owner] = replace(columns[owner], values=values, unread=tuple(unread))
+            columns[k] = replace(column, role="quality")
+    return columns
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[\[(].*|value|[\W_]", "", name.casefold())
+
+
+def _is_quality(cells: Sequence[str], *, coded: bool) -> bool:
     """Whether the cells are words such as Good and Bad, or if `coded`, their usual numbers."""
     kinds = set(cells) - {""}
     if any(map(_GOOD.fullmatch, kinds)):

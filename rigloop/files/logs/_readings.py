@@ -1,5 +1,6 @@
 """Single readings, each with its own time, as columns on one rising time axis."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,7 +37,7 @@ def spread(
     repeats: Counter[tuple[str, float]] = Counter()
     keys = {}  # a coarse clock may give one tag several readings at a time
     for at, (reading, second) in enumerate(zip(readings, seconds.tolist(), strict=True)):
-        if second == second:
+        if not math.isnan(second):
             by_tag.setdefault(reading.tag, []).append(at)
             repeats[reading.tag, second] += 1
             keys[at] = (second, repeats[reading.tag, second])

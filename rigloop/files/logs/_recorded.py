@@ -1,14 +1,15 @@
 """A rig's own history, or its export, as each loop's command, measurement and setpoint."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.files._table import Table
-from rigloop.files.history.database import read_scans, require_loops
+from rigloop.files.history.database import ScanRow, require_loops
 from rigloop.files.logs._cells import NO_READING, Column, seconds_in
 from rigloop.files.logs._times import is_stamp
 from rigloop.files.logs.names import recorded_name
@@ -17,21 +18,14 @@ _EXPORT_COLUMNS = ("time", "loop", "measurement", "output")
 
 
 class _Scan(NamedTuple):
-    """`setpoint` is None while the controller is not in charge."""
+    """What a log needs of a ScanRow. A user may have deleted the export's other columns."""
 
-    loop: str
     time: float
+    loop: str
     output: float | None
     measurement: float | None
     setpoint: float | None
-
-
-def history_columns(path: Path, loops: Sequence[str]) -> list[Column]:
-    scans = (
-        _Scan(s.loop, s.time, s.output, s.measurement, _in_force(s.setpoint, s.mode))
-        for s in read_scans(path, loops=loops)
-    )
-    return _by_loop(path, scans, loops)
+    mode: str | None
 
 
 def is_export(table: Table) -> bool:
@@ -47,35 +41,30 @@ def exported_columns(table: Table, loops: Sequence[str]) -> tuple[list[Column], 
     stamps = cells if any(map(is_stamp, cells[:100])) else None
     numbers = np.array([] if stamps else [table.number(cell) for cell in cells], float)
     times = seconds_in(table, Column("time", numbers, stamps=stamps)).tolist()
-    scans = (
-        _Scan(
-            row["loop"],
-            time,
-            table.number(row["output"]),
-            table.number(row["measurement"]),
-            _in_force(table.number(row.get("setpoint", "")), row.get("mode")),
-        )
-        for time, row in zip(times, rows, strict=True)
-        if abs(time) < NO_READING
-    )
-    timeless = [at for at, time in enumerate(times, 1) if not abs(time) < NO_READING]
-    return _by_loop(table.path, scans, loops), timeless
+    scans, timeless = [], []
+    for at, (time, row) in enumerate(zip(times, rows, strict=True), 1):
+        if abs(time) < NO_READING:
+            output, measurement = table.number(row["output"]), table.number(row["measurement"])
+            setpoint = table.number(row.get("setpoint", ""))
+            scans.append(_Scan(time, row["loop"], output, measurement, setpoint, row.get("mode")))
+        else:
+            timeless.append(at)
+    return loop_columns(table.path, scans, loops), timeless
 
 
-def _in_force(setpoint: float | None, mode: str | None) -> float | None:
-    return setpoint if mode in (None, "auto", "hold") else None
-
-
-def _by_loop(path: Path, scans: Iterable[_Scan], loops: Sequence[str]) -> list[Column]:
+def loop_columns(
+    path: Path, scans: Iterable[ScanRow | _Scan], loops: Sequence[str]
+) -> list[Column]:
     """At the scan times of the loop that has the most. The setpoints come last."""
-    rows: dict[str, list[_Scan]] = {}
+    rows: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
     for scan in scans:
-        rows.setdefault(scan.loop, []).append(scan)
+        in_force = scan.setpoint if scan.mode in (None, "auto", "hold") else None
+        rows[scan.loop].append((scan.time, scan.output, scan.measurement, in_force))
     require_loops(path, loops, rows)
     if not rows:
         raise InputError(f"{path}: no scans are recorded. Run the rig first.")
     series = {
-        name: np.array([scan[1:] for scan in sorted(rows[name], key=lambda s: s.time)], float).T
+        name: np.array(sorted(rows[name], key=lambda row: row[0]), float).T
         for name in loops or sorted(rows)
     }
     times = max((values[0] for values in series.values()), key=len)

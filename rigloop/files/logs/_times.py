@@ -99,10 +99,10 @@ def _zone_offsets(stamps: list[re.Match[str] | None]) -> Floats:
     hours = dict(_ZONES)
     if "idt" in names or names == {"gmt", "ist"}:  # Israel's IST or Ireland's, and not India's
         hours["ist"] = 2 if "idt" in names else 1
-    for name in sorted(names - hours.keys()):
+    if unknown := names - hours.keys():
         raise ValueError(
-            f"the times are in several zones, and {name.upper()} is unknown or has several "
-            "meanings. Export them in UTC, or with offsets such as +01:00."
+            f"the times are in several zones, and {min(unknown).upper()} is unknown or has "
+            "several meanings. Export them in UTC, or with offsets such as +01:00."
         )
     return np.array([3600.0 * hours[s[10]] if s and s[10] else 0.0 for s in stamps])
 

@@ -9,16 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from rigloop._errors import InputError
+from rigloop.files.logs import _choice
 from rigloop.files.logs._cells import Column
 from rigloop.files.logs._choice import Kind as Kind
-from rigloop.files.logs._choice import (
-    guess_setpoints,
-    guess_signals,
-    guess_time,
-    pick,
-    picked,
-    signals,
-)
 from rigloop.files.logs._columns import read_columns
 from rigloop.files.logs._time_units import number_seconds
 from rigloop.files.logs._times import far_jump_back, stamp_seconds
@@ -72,17 +65,21 @@ def read_log(
         raise InputError("give `time=` or `dt=`, not both.")
     columns = read_columns(path, loops=loops, sheet=sheet)
     try:
-        ins, outs, asked = (picked(columns, names) for names in (inputs, outputs, setpoints))
+        ins, outs, asked = (
+            _choice.picked(columns, names) for names in (inputs, outputs, setpoints)
+        )
         free = [column for column in columns if column not in ins + outs + asked]
-        clock = pick(columns, time) if time is not None else guess_time(free, dt)
-        free = signals([column for column in free if column is not clock], bool(ins))
-        ins, outs = guess_signals(kind, free, ins, outs)
+        clock = _choice.guess_time(free, dt) if time is None else _choice.pick(columns, time)
+        free = [column for column in free if column is not clock]
+        ins, outs = _choice.guess_signals(kind, free, ins, outs)
         if asked and len(asked) != len(outs):
             raise ValueError(f"`setpoints=` must name one column for each output: {len(outs)}.")
-        targets = asked or guess_setpoints([c for c in columns if c not in ins + outs], outs)
+        rest = [column for column in columns if column not in ins + outs]
+        targets = asked or _choice.guess_setpoints(rest, outs)
         if len({*ins, *outs, clock}) <= len(ins + outs):
             raise ValueError("one column is chosen twice. Give each its own.")
         if dt:
+            clock = None
             seconds, warnings = dt * np.arange(len(outs[0].values), dtype=float), list[str]()
         else:
             seconds, warnings = _seconds(clock)
@@ -98,12 +95,12 @@ def read_log(
         )
     outs = [_without_overflow(column) for column in outs]
     unknown = np.full(len(seconds), np.nan)
-    used = [*([clock] if clock and not dt else []), *ins, *outs]
+    used = [column for column in (clock, *ins, *outs) if column]
     return Log(
         seconds[inside],
         np.array([_held(c.values, seconds) for c in ins]).reshape(len(ins), len(seconds)).T[inside],
         np.array([c.values for c in outs]).T[inside],
-        clock.name if clock and not dt else None,
+        clock.name if clock else None,
         tuple(column.name for column in ins),
         tuple(column.name for column in outs),
         (*warnings, *_warnings(used, seconds[inside])),
