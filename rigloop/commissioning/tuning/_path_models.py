@@ -1,12 +1,10 @@
 """What tuning rules need of one path: its ultimate point, or a gain, a lag and a delay."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rigloop._errors import InputError
 from rigloop.control.linear.feedback import frequencies_for
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Term, merged
@@ -25,34 +23,6 @@ class SimpleModel:
     gain: float
     lag: float
     delay: float
-
-
-def why_untunable(path: Transfer, *, by_rule: bool = True) -> str | None:
-    """Why a PID, or a single-loop rule, does not apply to this path, if it does not."""
-    if not path.asymptote()[0] or path.integrators < 0:
-        return "has no steady effect. Choose another pairing"
-    poles = [pole.real for pole in path.poles if pole]
-    if path.integrators > 1 or 0 in poles:
-        return (
-            "is undamped or a double integrator, which this method does not cover. "
-            "Try `method=mu-pid` or dk"
-        )
-    if by_rule and max(poles, default=0) > 0:
-        return "is unstable, which this method does not cover. Try `method=optimal` or mu-pid"
-    return None
-
-
-def ultimate_points(paths: Sequence[Transfer], names: Sequence[str]) -> list[tuple[float, float]]:
-    """Ku and Pu of each path. It is an InputError if one has none."""
-    points = []
-    for name, path in zip(names, paths, strict=True):
-        if (point := ultimate_point(path)) is None:
-            raise InputError(
-                f"{name} has no ultimate gain, as its phase never reaches -180 degrees. So BLT "
-                "cannot start, and a relay only chatters. Use `method=simc`."
-            )
-        points.append(point)
-    return points
 
 
 def ultimate_point(path: Transfer) -> tuple[float, float] | None:

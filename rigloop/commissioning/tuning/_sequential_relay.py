@@ -1,17 +1,15 @@
 """Sequential relay tuning: test a loop, close it, test the next, and repeat until converged."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from rigloop.commissioning.linear.limit_cycle import POINTS, simulate_relay
-from rigloop.commissioning.tuning._path_models import ultimate_points
+from rigloop.commissioning.tuning._paired_plant import PairedPlant
 from rigloop.control.linear.feedback import sensitivity
 from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.step_response import LaplaceGrid
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.control.relay_rules import relay_settings
 from rigloop.identification.relay_cycles import ultimate_gain
 
@@ -19,39 +17,34 @@ _MAX_ROUNDS = 6
 _SETTLED = 0.02  # the relative change of every gain in one round
 
 
-def sequential_relay(
-    paired: TransferMatrix, mixing: Floats, paths: Sequence[Transfer], names: Sequence[str]
-) -> tuple[list[LoopTuning], list[str]]:
-    """Tyreus-Luyben PI settings from simulated relay tests, fastest loop first, and warnings."""
-    points = ultimate_points(paths, names)
+def sequential_relay(problem: PairedPlant) -> list[LoopTuning]:
+    """Tyreus-Luyben PI settings from simulated relay tests, the fastest loop first."""
+    points = problem.ultimate_points()
     loops: dict[int, LoopTuning] = {}
     warnings: dict[int, str] = {}
     for _ in range(_MAX_ROUNDS):
         before = dict(loops)
-        for i in sorted(range(len(paths)), key=lambda i: points[i][1]):
+        for i in sorted(range(len(points)), key=lambda i: points[i][1]):
             others = {k: loop for k, loop in loops.items() if k != i}
             warnings.pop(i, None)
-            found = _relay_test(paired, mixing, i, others, points[i])
+            found = _relay_test(problem, i, others, points[i])
             if found is None:
                 warnings[i] = (
-                    f"{names[i]} gives no steady relay cycle with the other loops closed, so it "
-                    "is tuned as if alone."
+                    f"{problem.names[i]} gives no steady relay cycle with the other loops closed, "
+                    "so it is tuned as if alone."
                 )
-                found = _relay_test(paired, mixing, i, {}, points[i]) or points[i]
+                found = _relay_test(problem, i, {}, points[i]) or points[i]
             loops[i] = LoopTuning(*relay_settings(*found, rule="tyreus-luyben-pi"))
         if before and all(abs(loops[i].k / before[i].k - 1) < _SETTLED for i in loops):
             break
     else:
         warnings[-1] = f"The gains still changed after {_MAX_ROUNDS} rounds of relay tests."
-    return [loops[i] for i in range(len(paths))], list(warnings.values())
+    problem.warnings += warnings.values()
+    return [loops[i] for i in range(len(points))]
 
 
 def _relay_test(
-    paired: TransferMatrix,
-    mixing: Floats,
-    loop: int,
-    others: dict[int, LoopTuning],
-    alone: tuple[float, float],
+    problem: PairedPlant, loop: int, others: dict[int, LoopTuning], alone: tuple[float, float]
 ) -> tuple[float, float] | None:
     """Ku and Pu of `loop` with the `others` closed, or None if there is no steady cycle.
 
@@ -62,7 +55,7 @@ def _relay_test(
 
     def response(horizon: float) -> Floats:
         grid = LaplaceGrid(horizon, POINTS)
-        G = paired(grid.s) @ mixing
+        G = problem.G(grid.s) @ problem.mixing
         path = G[:, loop, loop]
         if closed:
             laws = np.array([others[k].transfer()(grid.s) for k in closed]).T[:, None, :]
@@ -71,8 +64,6 @@ def _relay_test(
         return grid.step_response(sign * path)
 
     cycle = simulate_relay(response, memory=alone[1])
-    return (
-        (ultimate_gain(sign, cycle.amplitude), 2 * math.pi / cycle.omega)
-        if cycle.is_steady
-        else None
-    )
+    if not cycle.is_steady:
+        return None
+    return ultimate_gain(sign, cycle.amplitude), 2 * math.pi / cycle.omega

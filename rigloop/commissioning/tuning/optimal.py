@@ -14,11 +14,12 @@ from rigloop.commissioning.linear.scan_period import round_period
 from rigloop.commissioning.linear.stability import unstable_modes
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.linear.uncertainty import BETTER_TEST, error_bound
+from rigloop.commissioning.tuning._paired_plant import PairedPlant
 from rigloop.commissioning.tuning._path_models import ultimate_point
-from rigloop.commissioning.tuning.multiloop import PairedPlant, paired_for_tuning
+from rigloop.commissioning.tuning.verdict import vouched
 from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE
 from rigloop.control.linear.optimal_pid import DEFAULT_MS, NOISE_SHARE, NoTuning, optimal_pids
-from rigloop.control.linear.pid import CONTINUOUS, Scan
+from rigloop.control.linear.pid import Scan
 from rigloop.control.linear.pid_problem import Design
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix
@@ -50,25 +51,18 @@ def tune_optimal(
         raise InputError(
             f"`ms=` must be from {_MS_RANGE[0]:g} to {_MS_RANGE[1]:g}: 1.3 is gentle, 2 is fast."
         )
-    problem = paired_for_tuning(plant, inputs, decouple, scans, by_rule=False)
-    noise_gains, warnings = _noise_gains(plant, noise, spans)
-    error = error_bound(plant, inputs)
+    problem = PairedPlant(plant, inputs, decouple, scans, by_rule=False)
+    noise_gains, error = _noise_gains(problem, noise, spans), error_bound(plant, inputs)
     limited = bool(error or noise_gains.any())
     if not scans and (period := _limiting_period(problem, derivative, limited)):
-        problem = replace(problem, scans=(Scan(period / plant.seconds_per_unit),) * len(inputs))
-        warnings.append(
+        problem.scans = (Scan(period / plant.seconds_per_unit),) * len(inputs)
+        problem.warnings.append(
             f"Nothing in the model limits the gain, so the tuning is for a period of {period:g} s. "
             "Give the plant's true delay, or `rig=` for the true period, or `noise=`."
         )
+    sizes, unstable = error_weights(problem.G)[0], unstable_modes(problem.G, integrators=False)
     design = Design(
-        problem.paired,
-        problem.mixing,
-        problem.scans or [CONTINUOUS] * len(inputs),
-        ms,
-        noise_gains,
-        error,
-        sizes=error_weights(problem.paired)[0],
-        unstable=unstable_modes(problem.paired, integrators=False),
+        problem.G, problem.mixing, problem.scans, ms, noise_gains, error, sizes, unstable
     )
     deadline = time.monotonic() + time_limit
 
@@ -86,38 +80,38 @@ def tune_optimal(
                 cure = f"The log does not show the plant well enough. {BETTER_TEST}"
         raise RigloopError(f"There is no optimal tuning: {failure}. {cure}") from None
     if out_of_time():
-        warnings.append("The time limit ended the search. More time may find a better tuning.")
-    tuning = problem.tuning("optimal", found, warnings, None)
+        problem.warnings.append(
+            "The time limit ended the search. More time may find a better tuning."
+        )
+    tuning = vouched(plant, problem.tuning("optimal", found, None))
     at_error_limit = error and (tuning.worst_ms or 0) > 0.99 * WORST_CASE_ALLOWANCE * ms
-    held_back = TunedLoop(plant, tuning).ms < _HELD_BACK * ms
-    if tuning.stable and at_error_limit and held_back:
+    if tuning.stable and at_error_limit and TunedLoop(plant, tuning).ms < _HELD_BACK * ms:
         warning = f"The model's error keeps this tuning slower than `ms=` allows. {BETTER_TEST}"
         return replace(tuning, warnings=(*tuning.warnings, warning))
     return tuning
 
 
 def _noise_gains(
-    plant: Plant, noise: float | Sequence[float] | None, spans: Sequence[float]
-) -> tuple[Floats, list[str]]:
-    """[i, k] is the RMS of reading k over the RMS that loop i's input may have; and warnings."""
-    size, sensors = len(plant.outputs), plant.trust.noise if plant.trust else None
-    unlimited = np.zeros((size, size))
-    if noise is None and not spans:
-        return unlimited, []
-    if noise is None:
-        limits = NOISE_SHARE * np.array(spans)
-    else:
-        limits = np.atleast_1d(np.asarray(noise, float))
-        if limits.shape not in ((1,), (size,)) or not (limits > 1e-100).all():
-            raise InputError("`noise=` is the RMS that an output may have, and must be above 0.")
-    if sensors is not None:
-        return unlimited + np.outer(1 / limits, sensors), []
-    if noise is None:
-        return unlimited, [f"The outputs' noise is not limited. Give the plant file {_NOISE_KEY}."]
-    raise InputError(
-        f"`noise=` limits the noise that reaches the controller's output, but the sensor's noise "
-        f"is unknown. Give the plant file {_NOISE_KEY}; `rigloop identify steps` writes it."
-    )
+    problem: PairedPlant, noise: float | Sequence[float] | None, spans: Sequence[float]
+) -> Floats:
+    """[i, k] is the RMS of reading k over the RMS that loop i's input may have; 0 for no limit."""
+    size, trust = len(problem.paths), problem.plant.trust
+    limits = NOISE_SHARE * np.array(spans) if noise is None else np.array(noise, float, ndmin=1)
+    if noise is not None and (limits.shape not in ((1,), (size,)) or not (limits > 1e-100).all()):
+        raise InputError("`noise=` is the RMS that an output may have, and must be above 0.")
+    if limits.size and trust and trust.noise is not None:
+        return np.outer(np.ones(size) / limits, trust.noise)
+    if noise is not None:
+        raise InputError(
+            "`noise=` limits the noise that reaches the controller's output, but the sensor's "
+            f"noise is unknown. Give the plant file {_NOISE_KEY}; `rigloop identify steps` "
+            "writes it."
+        )
+    if spans:
+        problem.warnings.append(
+            f"The outputs' noise is not limited. Give the plant file {_NOISE_KEY}."
+        )
+    return np.zeros((size, size))
 
 
 def _limiting_period(problem: PairedPlant, derivative: bool, limited: bool) -> float | None:

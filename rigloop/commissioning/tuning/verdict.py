@@ -7,12 +7,11 @@ from rigloop.commissioning.linear.closed_loop import TunedLoop
 from rigloop.commissioning.linear.stability import is_stable, unstable_modes
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.linear.uncertainty import BETTER_TEST, Uncertainty
-from rigloop.commissioning.tuning._detuning import MOST_SENSITIVITY, least_meeting
+from rigloop.commissioning.tuning._detuning import MOST_SENSITIVITY, OSCILLATION, least_meeting
 from rigloop.control.linear.feedback import WORST_CASE_ALLOWANCE
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant
 
-OSCILLATION = "Expect oscillation"
 _RINGING_SENSITIVITY = 3.0
 
 
