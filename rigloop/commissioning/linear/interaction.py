@@ -115,9 +115,7 @@ def niederlinski_index(gain: ArrayLike, inputs: Sequence[int] | None = None) -> 
 
 def condition_number(gain: ArrayLike) -> Any:
     """The largest singular value over the least, of a matrix or of each in a stack."""
-    values = np.linalg.svd(_matrices(gain), compute_uv=False)
-    ratio = np.full(values.shape[:-1], np.inf)
-    return np.divide(values[..., 0], values[..., -1], out=ratio, where=values[..., -1] > 0)[()]
+    return np.linalg.cond(_matrices(gain))
 
 
 def minimised_condition_number(gain: ArrayLike) -> Any:

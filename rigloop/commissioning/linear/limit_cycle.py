@@ -122,15 +122,12 @@ def _oscillate(response: Floats, step: float, memory: float, forced: float | Non
 
 def _next_crossing(output: Floats, start: int, sign: float) -> float | None:
     """Where `sign * output` is next above 0, in samples."""
-    width = 512
-    while start < len(output):
-        above = sign * output[start : start + width] > 0
-        if above.any():
-            index = start + int(above.argmax())
-            earlier, later = sign * output[index - 1], sign * output[index]
-            return float(index - later / (later - earlier)) if earlier <= 0 else float(index)
-        start, width = start + width, 2 * width
-    return None
+    above = output[start:] > 0 if sign > 0 else output[start:] < 0
+    if not above.any():
+        return None
+    index = start + int(above.argmax())
+    earlier, later = sign * output[index - 1], sign * output[index]
+    return float(index - later / (later - earlier)) if earlier <= 0 else float(index)
 
 
 def _analyse(switches: Floats, free: int, output: Floats, step: float) -> Oscillation:

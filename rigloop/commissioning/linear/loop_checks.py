@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from rigloop._errors import InputError
-from rigloop.commissioning.linear.interaction import is_singular
 from rigloop.commissioning.linear.stability import unstable_modes
 from rigloop.control.linear.term import Floats
 from rigloop.control.linear.transfer import TransferMatrix, placed_terms
@@ -61,11 +60,6 @@ def check_tunable(plant: Plant) -> None:
 
 def pairing_text(plant: Plant, inputs: Sequence[int]) -> str:
     return ", ".join(f"{plant.outputs[i]} by {plant.inputs[j]}" for i, j in enumerate(inputs))
-
-
-def is_invertible(G: TransferMatrix) -> bool:
-    """Whether the square G has full rank at most frequencies, whatever the units."""
-    return not is_singular(G((0.2 + 0.5j) * min(G.corner_frequencies(), default=1.0)))
 
 
 def error_weights(G: TransferMatrix) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +12,6 @@ from rigloop.control.linear.transfer import TransferMatrix, placed_terms
 
 _MOST_PADE_ORDER = 8
 _SURPLUS_UNSTABLE = 1e-7  # of the largest Hankel singular value
-
-
-def static(gain: Floats) -> StateSpace:
-    rows, columns = gain.shape
-    return StateSpace(np.zeros((0, 0)), np.zeros((0, columns)), np.zeros((rows, 0)), gain)
 
 
 def side_by_side(systems: Sequence[StateSpace]) -> StateSpace:
@@ -77,7 +73,7 @@ def split(system: StateSpace, edge: float) -> tuple[StateSpace, StateSpace]:
     from scipy.linalg import schur, solve_sylvester
 
     if not len(system.a):
-        return system, static(0 * system.d)
+        return system, replace(system, d=0 * system.d)
     a, basis, count = schur(system.a, sort=lambda real, _: real < edge)
     b, c = basis.T @ system.b, system.c @ basis
     left, right = slice(0, count), slice(count, None)

@@ -10,18 +10,13 @@ from numpy.typing import ArrayLike
 from rigloop._errors import InputError
 from rigloop.control.linear.pid import LoopTuning, Scan, mixed_laws
 from rigloop.control.linear.term import Complexes, Floats, Term
-from rigloop.control.linear.transfer import TransferMatrix
+from rigloop.control.linear.transfer import TransferMatrix, elementwise
 from rigloop.files.plants.plant import SECONDS_PER_UNIT, Plant
 
 # A root smaller than this fraction of the fastest pole is at the origin.
 _AT_ORIGIN = 1e-12
 
 DESIGNS = ("mu-pid", "dk")  # the methods that work from the plant's [weights], not from a rule
-
-
-def pid_matrix(loops: Sequence[LoopTuning], decoupler: Floats) -> TransferMatrix:
-    """K = decoupler @ diag(the loops' transfer functions)."""
-    return mixed_laws([loop.transfer() for loop in loops], decoupler)
 
 
 class _Unstated(str):
@@ -146,7 +141,7 @@ class Tuning:
         """From the errors of the `closed` loops to their inputs, with the others in manual."""
         if self.controller:
             return self.transfer_matrix().select([self.inputs[i] for i in closed], closed)
-        return pid_matrix([self.loops[i] for i in closed], self._mixing(closed))
+        return mixed_laws([self.loops[i].transfer() for i in closed], self._mixing(closed))
 
     def feedback(self, closed: Sequence[int] | None = None) -> TransferMatrix:
         """K in u = F r - K y, as a rig runs it: `among` those loops, or all, with their scans."""
@@ -157,8 +152,7 @@ class Tuning:
             laws = [self.scans[i].feedback(self.loops[i]) for i in closed]
             return mixed_laws(laws, self._mixing(closed))
         lags = [self.scans[i].lags() for i in closed]
-        rows = (zip(row, lags, strict=True) for row in self.among(closed))
-        return TransferMatrix([[law * lag for law, lag in row] for row in rows])
+        return elementwise(self.among(closed), [lags] * len(lags))
 
     def setpoint_law(self, closed: Sequence[int]) -> TransferMatrix:
         """F in u = F r - K y."""

@@ -11,7 +11,7 @@ from rigloop.commissioning.linear.steady_gain import steady_gain
 from rigloop.control.linear.feedback import ErrorBound, spectral_radius
 from rigloop.control.linear.prediction import Feedback
 from rigloop.control.linear.term import Floats
-from rigloop.control.linear.transfer import TransferMatrix, steady_gains
+from rigloop.control.linear.transfer import TransferMatrix, elementwise, steady_gains
 from rigloop.files.plants.plant import Plant
 
 BETTER_TEST = "Repeat the test with larger steps, held longer and logged faster."
@@ -52,9 +52,7 @@ class Uncertainty:
         middle = np.where(has_gain, (self._low + self._high) / 2, 0.0)
         radius = np.maximum(self._high - middle, middle - self._low)
         divisors = np.where(has_gain, gains, 1.0)
-        factors = np.where(has_gain, middle / divisors, 1.0).tolist()
-        rows = (zip(*pair, strict=True) for pair in zip(self._G, factors, strict=True))
-        self._centre = TransferMatrix([[g * factor for g, factor in row] for row in rows])
+        self._centre = elementwise(self._G, np.where(has_gain, middle / divisors, 1.0).tolist())
 
         def error(omega: Floats) -> Floats:
             shapes = abs(self._G.response(omega) / divisors) * has_gain

@@ -13,12 +13,12 @@ import numpy as np
 from rigloop._errors import InputError, RigloopError
 from rigloop.commissioning.linear.progress import Progress
 from rigloop.commissioning.linear.stability import is_stable
-from rigloop.commissioning.linear.tuning import Tuning, pid_matrix
+from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.robust._design import UNLIMITED_GAIN, Design
 from rigloop.commissioning.robust._mu_problem import Sampled, log_grid
 from rigloop.commissioning.robust.mu import upper_bound, upper_bound_slope
 from rigloop.commissioning.tuning.multiloop import tune_loops
-from rigloop.control.linear.pid import LoopTuning
+from rigloop.control.linear.pid import LoopTuning, mixed_laws
 from rigloop.control.linear.term import Complexes, Floats
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.files.plants.plant import Plant, as_plant
@@ -54,7 +54,7 @@ class _Pids:
         )
 
     def matrix(self) -> TransferMatrix:
-        return pid_matrix(self.tunings(), np.eye(len(self.signs)))
+        return mixed_laws([pid.transfer() for pid in self.tunings()], np.eye(len(self.signs)))
 
     def response(self, omega: Floats) -> tuple[Complexes, Complexes]:
         """K, and the derivatives of its diagonal by `logs`: (frequencies, settings, loops)."""

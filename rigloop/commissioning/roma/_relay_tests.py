@@ -15,7 +15,7 @@ from rigloop.commissioning.linear.limit_cycle import (
 )
 from rigloop.control.linear.step_response import BLUR, LaplaceGrid
 from rigloop.control.linear.term import Complexes, Floats
-from rigloop.control.linear.transfer import TransferMatrix
+from rigloop.control.linear.transfer import TransferMatrix, placed_terms
 from rigloop.control.rounding import significant
 
 # Other initial conditions are square waves with these half periods, in units of the longest delay.
@@ -51,7 +51,7 @@ class RelayBench:
         self._delays = np.array(
             [[min((t.delay for t in g.terms), default=math.inf) for g in row] for row in G]
         )
-        self._longest_delay = max(t.delay for row in G for g in row for t in g.terms)
+        self._longest_delay = max(term.delay for _, _, term in placed_terms(G))
         slowest = [min(abs(p[p != 0])) for row in G for g in row if (p := g.poles).any()]
         self._lag = 1 / float(np.median(slowest)) if slowest else self._longest_delay or 1.0
         corners = np.append(G.corner_frequencies(), 1 / self._lag)
@@ -116,7 +116,8 @@ class RelayBench:
             return values
 
         rest = simulate_relay(response, memory=memory)
-        causal = all(ok for horizon, ok in causal_on.items() if horizon >= next(iter(causal_on)))
+        first_horizon = next(iter(causal_on))  # a shorter one is only for finer samples
+        causal = all(ok for horizon, ok in causal_on.items() if horizon >= first_horizon)
         cycles = [rest.omega] if rest.is_steady else []
         for multiple in _OTHER_STARTS if other_starts or not cycles else ():
             other = simulate_relay(response, memory=memory, forced=multiple * memory)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.assignments import cheapest
-from rigloop.commissioning.linear.loop_checks import is_invertible
+from rigloop.commissioning.linear.interaction import is_singular
 from rigloop.commissioning.linear.progress import Progress
 from rigloop.commissioning.linear.steady_gain import steady_gain
 from rigloop.commissioning.roma._relay_tests import RelayBench, RelayTest
@@ -204,13 +204,13 @@ def _bench_for(plant: Plant, delays: Sequence[float]) -> RelayBench:
             "ROmA needs dynamics, and G holds only gains. Give lags and delays, as in "
             '"2*exp(-s)/(5*s+1)", or use `rigloop pair`.'
         )
-    corners = G.corner_frequencies() if G.corner_frequencies().size else np.ones(1)
-    if not is_invertible(G):
+    slowest = min(G.corner_frequencies(), default=1.0)
+    if is_singular(G((0.2 + 0.5j) * slowest)):  # at an arbitrary s, so at every s
         raise InputError(
             "G is singular at every frequency: the outputs cannot all be held, so there is no "
             "ROmA. Check for a repeated or empty row or column."
         )
-    longest = _MAX_DELAY / corners.min()
+    longest = _MAX_DELAY / slowest
     for delay in delays:
         if not 0 <= delay <= longest:
             raise InputError(f"delay: give 0 to {longest:.3g} {plant.time_unit}, not {delay:g}.")
@@ -261,14 +261,12 @@ def _test_warnings(plant: Plant, test: RelayTest, omega: Floats, result: Roma) -
     if test.problem:
         yield f"{name} {test.problem}."
     if test.others:
-        pairings = set()
+        effect = "leaves the pairing as it is"
         for other in test.others:
             changed = omega.copy()
             changed[int(test.closed), test.output, test.input] = other
-            pairings.add(roma_from_frequencies(*changed).inputs)
-        effect = (
-            "leaves the pairing as it is" if pairings == {result.inputs} else "changes the pairing"
-        )
+            if roma_from_frequencies(*changed).inputs != result.inputs:
+                effect = "changes the pairing"
         yield (
             f"{name} depends on how it was started: besides {test.omega:.4g} it can cycle at "
             f"{' or '.join(f'{other:.4g}' for other in test.others)} rad/{plant.time_unit}. "

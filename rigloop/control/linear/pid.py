@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from rigloop._errors import InputError
 from rigloop.control.linear.term import Floats, Term, merged
-from rigloop.control.linear.transfer import Transfer, TransferMatrix
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, elementwise
 from rigloop.control.pid import parallel_form
 
 
@@ -106,8 +106,7 @@ CONTINUOUS = Scan()
 
 def mixed_laws(laws: Sequence[Transfer], mixing: Floats) -> TransferMatrix:
     """mixing @ diag(laws)."""
-    rows = (zip(laws, row, strict=True) for row in mixing.tolist())
-    return TransferMatrix([[law * share if share else 0.0 for law, share in row] for row in rows])
+    return elementwise([laws] * len(mixing), mixing.tolist())
 
 
 def own_paths(G: TransferMatrix, mixing: Floats) -> list[Transfer]:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rigloop.control.linear.systems import system_terms
-from rigloop.control.linear.term import Floats, Term, merged, with_pade
-from rigloop.control.linear.transfer import Transfer, TransferMatrix, placed_terms
+from rigloop.control.linear.term import Floats, Term, merged, polynomial, with_pade
+from rigloop.control.linear.transfer import Transfer, TransferMatrix, elementwise, placed_terms
 
 _MOST_PADE_ORDER = 20
 
@@ -38,7 +37,8 @@ def to_control(
 
     def polynomials(element: Transfer) -> tuple[Floats, Floats]:
         terms = [with_pade(term, pade_order or 0) for term in element.terms]
-        return merged(terms or [Term(0.0)]).polynomials()
+        whole = merged(terms or [Term(0.0)])
+        return whole.gain * polynomial(whole.zeros), polynomial(whole.poles)
 
     fractions = [[polynomials(element) for element in row] for row in matrix]
     return control.tf(*([[pair[part] for pair in row] for row in fractions] for part in (0, 1)))
@@ -49,18 +49,13 @@ def from_control(system: Any, *, delays: ArrayLike = 0.0) -> TransferMatrix:
     control = _control()
     if not isinstance(system, control.TransferFunction | control.StateSpace):
         raise ValueError("Give a TransferFunction or a StateSpace from python-control.")
-    rows = system_terms(system)
-    shape = system.noutputs, system.ninputs
+    matrix = TransferMatrix(system)
     try:
-        each_delay = np.broadcast_to(np.asarray(delays, float), shape)
+        each_delay = np.broadcast_to(np.asarray(delays, float), matrix.shape)
     except ValueError:
-        raise ValueError(f"Give one delay, or {shape[0]} rows of {shape[1]}.") from None
+        raise ValueError(
+            f"Give one delay, or {system.noutputs} rows of {system.ninputs}."
+        ) from None
     if not (each_delay >= 0).all():
         raise ValueError("A delay cannot be negative.")
-
-    return TransferMatrix(
-        [
-            [term * Term(1.0, delay=each_delay[i, j]) for j, term in enumerate(row)]
-            for i, row in enumerate(rows)
-        ]
-    )
+    return elementwise(matrix, [[Term(1.0, delay=delay) for delay in row] for row in each_delay])

@@ -5,7 +5,8 @@ No state-space form is needed, so delays stay exact, even inside an inverse or a
 """
 
 import numpy as np
-from numpy.typing import NDArray
+
+from rigloop.control.linear.term import Complexes, Floats
 
 # Aliasing is exp(-_DAMPING) of the response, and rounding errors grow by exp(_DAMPING / 2).
 _DAMPING = 18.0
@@ -21,26 +22,20 @@ class LaplaceGrid:
     """
 
     def __init__(self, horizon: float, points: int) -> None:
-        self.horizon = horizon
         self.points = points
         self.step = horizon / points
-        self.times: NDArray[np.float64] = self.step * np.arange(points, dtype=np.float64)
+        self.times: Floats = self.step * np.arange(points, dtype=np.float64)
         self._rate = _DAMPING / (2 * horizon)
         self.s = self._rate + 1j * np.pi / horizon * np.arange(points + 1)
         self._unit_step = np.exp((BLUR * self.step * self.s) ** 2 / 2) / (self.s * self.step)
 
-    def step_response(
-        self, values: NDArray[np.complex128], *, before: int = 0
-    ) -> NDArray[np.float64]:
+    def step_response(self, values: Complexes, *, before: int = 0) -> Floats:
         """Shape (before + points, ...) from (len(s), ...). `before` samples precede time 0."""
         damped = np.fft.irfft(values.T * self._unit_step)
         samples = np.arange(-before, self.points)
-        response: NDArray[np.float64] = damped[..., samples] * np.exp(
-            self._rate * self.step * samples
-        )
-        return response.T
+        return np.asarray(damped[..., samples] * np.exp(self._rate * self.step * samples)).T
 
-    def adjoint(self, weights: NDArray[np.float64]) -> NDArray[np.complex128]:
+    def adjoint(self, weights: Floats) -> Complexes:
         """A such that sum(weights * step_response(values)) is the real part of sum(A * values)."""
         grown = weights.T * np.exp(self._rate * self.times)
         spectrum = np.fft.rfft(grown, 2 * self.points).conj() / self.points

@@ -72,10 +72,6 @@ class Term:
     def inverse(self) -> "Term":
         return Term(1 / self.gain, self.poles, self.zeros, -self.delay)
 
-    def polynomials(self) -> tuple[Floats, Floats]:
-        """Numerator and denominator, highest power first, without the delay."""
-        return self.gain * polynomial(self.zeros), polynomial(self.poles)
-
     def series(self, count: int) -> Floats:
         """The first `count` Taylor coefficients of s^integrators times the term, at s = 0."""
         powers = np.arange(count)

@@ -258,6 +258,12 @@ def placed_terms(matrix: TransferMatrix) -> list[tuple[int, int, Term]]:
     return [(i, j, t) for i, row in enumerate(matrix) for j, g in enumerate(row) for t in g.terms]
 
 
+def elementwise(matrix: Iterable[Iterable[Transfer]], factors: Iterable[Any]) -> TransferMatrix:
+    """Each element times the factor in the same place."""
+    rows = (zip(*pair, strict=True) for pair in zip(matrix, factors, strict=True))
+    return TransferMatrix([[g * factor if factor else 0.0 for g, factor in row] for row in rows])
+
+
 def steady_gains(matrix: TransferMatrix) -> Floats:
     """Each element's steady gain, or its slope if it integrates."""
     return np.array(
