@@ -160,9 +160,8 @@ class _Telemetry:
                 self._runtime.command(loop, payload, _SOURCE)
             except CommandRefused as refusal:
                 error = str(refusal)
-        self._outbox.add_reply(
-            f"{topic.removesuffix('set')}ack", payloads.ack_payload(payload, error)
-        )
+        reply_topic = topic.removesuffix("set") + "ack"
+        self._outbox.add_reply(reply_topic, payloads.ack_payload(payload, error))
         self._sender.wake()
 
     def _on_samples(self, samples: Sequence[Sample | SignalSample]) -> None:
