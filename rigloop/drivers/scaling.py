@@ -105,7 +105,7 @@ class Scaling:
 
     @property
     def usable_counts(self) -> Pair:
-        """The ends of what `reading` gives a value for. With `raw`, the ends themselves fail."""
+        """The counts between which `reading` gives a value. With `raw`, these two are bad."""
         if not self._raw:
             return self._least_good, self._most_good
         low, high = sorted(map(self.counts_at, self.standard.failed))

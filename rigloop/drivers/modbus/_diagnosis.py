@@ -70,12 +70,12 @@ class _PointSearch:
     async def advice(self) -> Advice:
         survey, cures = self._survey, {}
         blocks: set[Block] = set()
-        missing, is_spoiled = set(), False  # spoiled: it is refused only as part of a longer read
+        missing, reads_too_much = set(), False
         for name in survey.failed[:_MOST_POINTS_TRIED]:
             address = self._channels[name].address
             if name not in self._answered:
-                if await self._read_alone(address):
-                    is_spoiled = True
+                if await self._read_alone(address):  # so only the longer read is refused
+                    reads_too_much = True
                     continue
                 missing.add(name)
                 if block := await self._bit_group(address):
@@ -87,7 +87,7 @@ class _PointSearch:
             elif name in missing and name != BEAT:
                 line = _lines(["signals", *name.split(".")], {"write_only": True})
                 cures[name] = f"Check its address. The word may be one that cannot be read. {line}"
-        changes = await self._shorter_reads(missing) if is_spoiled else {}
+        changes = await self._shorter_reads(missing) if reads_too_much else {}
         if blocks:
             changes["read_blocks"] = [
                 {"address": f"{table}:{start}", "count": count}

@@ -61,7 +61,7 @@ class Device:
         await self.link.close()
 
     def can_spare_a_read(self, within: float) -> bool:
-        """Whether it would end `within` seconds even in silence, and hold up no other unit."""
+        """Whether a read would end `within` seconds even with no reply, and delay no other unit."""
         return self._timeout + 2 * self.link.pause < within and not self._shared
 
     @property
@@ -81,7 +81,7 @@ class Device:
             return await self._read(block)
 
     async def connect(self) -> None:
-        """Without a read, as where every word is write-only."""
+        """Connect without a read. A PLC whose words are all write-only needs this."""
         async with self.link.turn:
             if self._failure and self.backoff.is_waiting:
                 raise LinkDown(self._failure)
@@ -145,7 +145,7 @@ class Device:
                 may_fall_back = not chosen and self._are_lone_words(start, count)
                 if refusal.code != ILLEGAL_FUNCTION or not may_fall_back:
                     raise
-        left, self._single_writes_left = self._single_writes_left, 0  # until function 6 has worked
+        left, self._single_writes_left = self._single_writes_left, 0  # 0 until function 6 works
         for address, value in enumerate(registers, start):
             await self._ask(_HEAD.pack(_WRITE_ONE_REGISTER, address, value))
         self._single_writes_left = left - 1 if left else _RETRY_AFTER
@@ -167,7 +167,7 @@ class Device:
         return self.lone_words.issuperset(range(start, start + count))
 
     async def _ask(self, request: bytes, data_size: int = 0) -> bytes:
-        """The `data_size` bytes that a read asks for. A write is answered by its own head."""
+        """The `data_size` bytes that a read asks for. The reply to a write repeats its head."""
         link, function = self.link, request[0]
         expected = bytes([function, data_size]) if data_size else request[: _HEAD.size]
         size = len(expected) + data_size

@@ -85,7 +85,7 @@ class RegisterPlan:
         for name, channel, table, start in self._targets:
             if name not in values:
                 continue
-            cells = channel.cells_for(channel.counts_of(values[name]))
+            cells = channel.cells_for(channel.scaling.counts_of(values[name]))
             if table is _COIL:
                 coils.append((table, start, cells))
                 continue

@@ -240,7 +240,7 @@ class ModbusPlc(common.PlcSettings):
         return Channel(point.location, point.scaling(), point.word_order or self.word_order)
 
     def spare_words(self, used: Iterable[common.SignalSettings]) -> Iterator[ModbusSignal]:
-        """From `handover` on, or else after the beat."""
+        """The free words from `handover` on. Without that key, they follow the beat."""
         assert self.watchdog
         taken = {cell for point in used for cell in self.channel(point).address.cells}
         first, mark = locate(self.handover or self.watchdog.beat), f"@{self.make}" * bool(self.make)

@@ -40,10 +40,7 @@ class Credentials:
     key: rsa.RSAPrivateKey = field(repr=False)
     username: str | None
     password: str | None = field(repr=False)
-
-    @property
-    def application_uri(self) -> str:
-        return _uris(self.own)[0]
+    application_uri: str
 
     def policy(self) -> policies.SecurityPolicy:
         """It holds a channel's keys, so each channel needs a new one."""
@@ -74,13 +71,14 @@ def load_credentials(name: str, plc: OpcUaPlc) -> Credentials | None:
     own, key = _certificate(table, "cert_file", cert_file), _key(table, key_file)
     if own.public_key() != key.public_key():
         raise table.error("key_file", "is not the key of cert_file. Give the matching pair.")
-    if not _uris(own):
+    if not (uris := _uris(own)):
         raise table.error(
             "cert_file",
             "has no URI among its alternative names, which OPC UA requires. Leave out cert_file "
             "and key_file to have a certificate made.",
         )
-    return Credentials(security, server, server_file, own, table.path(cert_file), key, *login)
+    own_file = table.path(cert_file)
+    return Credentials(security, server, server_file, own, own_file, key, *login, uris[0])
 
 
 def _uris(certificate: x509.Certificate) -> list[str]:

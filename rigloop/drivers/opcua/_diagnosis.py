@@ -98,8 +98,10 @@ async def _variables(session: Session) -> dict[str, str]:
             try:
                 children = await session.browse(part, ua.ObjectIds.HierarchicalReferences)
             except Refused:
-                queue, at_once = queue[at_once == 1 :], 1
-                continue
+                if at_once > 1:  # ask for one node at a time, and skip each that is refused
+                    at_once = 1
+                    continue
+                children = []
             del queue[:at_once]
             for child in children:
                 node = ua.NodeId(child.NodeId.Identifier, child.NodeId.NamespaceIndex)

@@ -76,7 +76,7 @@ class Channel:
         self._is_word = name in (BEAT, ECHO) or name.endswith((".status", ".run"))
         # A control word of 0x847F is negative in an INT. It reads as the rig file gives it.
         self._run_sign = _WORDS.get(point.data_type) if name.endswith(".run") else None
-        self._was_taken_for_float = point.data_type == "float32"
+        self._is_float_in_rig_file = point.data_type == "float32"
         self._rounded: tuple[float, float] | None = None  # the last counts sent, and their command
         self.locate(namespaces)
 
@@ -129,7 +129,8 @@ class Channel:
         counts, (least, most) = float(self._scaling.counts_of(value)), NUMBERS[held_in]
         if held_in in WHOLE and math.isfinite(counts):
             counts = self._whole(counts, held_in)
-            if self._was_taken_for_float:  # so its rounding must not pass for a lost command
+            # The engine expects a float to read back unrounded, or it takes the command for lost.
+            if self._is_float_in_rig_file:
                 self._rounded = counts, value
         elif not least <= counts <= most:
             raise DriverFailure(f"{counts:g} does not fit {self.node}")
