@@ -31,6 +31,12 @@ def literal(type_name: str, counts: float) -> str:
     return real(counts) if type_name == "REAL" else str(round(counts))
 
 
+def choice(target: str, condition: str, if_true: str, if_false: str) -> list[str]:
+    """The lines that set `target` to one of two values."""
+    lines = [f"IF {condition} THEN", f"    {target} := {if_true};"]
+    return [*lines, "ELSE", f"    {target} := {if_false};", "END_IF;"]
+
+
 def type_of(word: Word) -> str:
     return TYPES[word.address.type]
 
@@ -66,9 +72,8 @@ class Memory:
         if self._layout.has_nodes:
             if name != variable_in(address):
                 self.unmapped.append(name)
-            self.variables.append(
-                Variable(name, type_name, note=f"publish it as {comment(address)}")
-            )
+            note = f"publish it as {comment(address)}"
+            self.variables.append(Variable(name, type_name, note=note))
             return
         if address.bit is not None:  # %MX counts bytes on some PLCs and words on others
             name, type_name = _holder(address), "WORD"
@@ -109,13 +114,8 @@ class Memory:
         if address.bit is None:
             return [f"{word.name} := {value};"]
         whole, mask = _holder(address), 1 << address.bit
-        return [
-            f"IF {value} THEN",
-            f"    {whole} := {whole} OR 16#{mask:04X};",
-            "ELSE",
-            f"    {whole} := {whole} AND 16#{mask ^ 0xFFFF:04X};",
-            "END_IF;",
-        ]
+        when_on, when_off = f"{whole} OR 16#{mask:04X}", f"{whole} AND 16#{mask ^ 0xFFFF:04X}"
+        return choice(whole, value, when_on, when_off)
 
     def is_writable(self, word: Word) -> bool:
         return not (word.name in self._aliases or is_own_channel(self._layout, word))

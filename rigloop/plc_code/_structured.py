@@ -1,14 +1,14 @@
 """One PLC's program in Structured Text: the copies, the watchdog, and the loops on standby."""
 
 from rigloop.plc_code._channels import check_channels
-from rigloop.plc_code._laws import Laws
-from rigloop.plc_code._memory import Memory, converted, literal, type_of
+from rigloop.plc_code._memory import Memory, choice, converted, literal, type_of
+from rigloop.plc_code._standby import standby_code
 from rigloop.plc_code.layout import Layout, Output
-from rigloop.plc_code.names import comment
+from rigloop.plc_code.names import comment, identifiers
 from rigloop.plc_code.text import Unit, render, split_declarations
 
 
-def structured_program(layout: Layout, laws: Laws) -> Unit:
+def structured_program(layout: Layout, laws: dict[str, Unit]) -> Unit:
     check_channels(layout)
     memory = Memory(layout)
     inputs = []
@@ -16,10 +16,16 @@ def structured_program(layout: Layout, laws: Laws) -> Unit:
         if channel := memory.channel(item):
             inputs += memory.write(item.word, converted(*channel, type_of(item.word)))
     outputs = [line for output in layout.outputs for line in _output(memory, output)]
-    standbys = laws.standbys(layout, memory)
-    flags = {word: loop.flag for loop in standbys for word in loop.words}
+    tuned = [standby for standby in layout.standbys if standby.name in laws]
+    standbys = [standby_code(layout, memory, standby, laws[standby.name]) for standby in tuned]
+    # While a loop's flag is set, the PLC writes its output, and the watchdog leaves that alone.
+    flags = {
+        f"signals.{point}": f"{layout.loop_stems[standby.name]}_has"
+        for standby in tuned
+        for point in (standby.loop.output, f"{standby.loop.output}.run")
+    }
     safe = [
-        (flags.get(o.word.name), f"{o.word.name} := {literal(type_of(o.word), o.safe)};")
+        (flags.get(o.word.key), f"{o.word.name} := {literal(type_of(o.word), o.safe)};")
         for o in layout.outputs
     ]
     text = render(
@@ -35,9 +41,12 @@ def structured_program(layout: Layout, laws: Laws) -> Unit:
     if memory.unmapped:
         notes.append("Left for you to map, each with a comment where it is declared:")
         notes += [f"    {name}" for name in memory.unmapped]
-    notes += laws.notes(layout)
+    for standby in layout.standbys:
+        if standby.name not in laws:
+            notes.append(f"Loop {standby.name} has no tuning yet, so it goes safe without the PC.")
     declared = sorted(memory.variables, key=lambda variable: not variable.at) + variables
-    return Unit("PROGRAM", f"rigloop_{layout.stem}", as_comments(notes), declared, body)
+    stem = identifiers(layout.rig.plcs)[layout.name]
+    return Unit("PROGRAM", f"rigloop_{stem}", as_comments(notes), declared, body)
 
 
 def heading(layout: Layout) -> list[str]:
@@ -46,7 +55,7 @@ def heading(layout: Layout) -> list[str]:
     row = f"{{:<{width}}} {{:<6}} {{:<11}} {{}}".format
     target = f"{'for' if layout.plc.make else 'in'} {layout.make.title}"
     lines = [
-        f'PLC {layout.name} of the rig "{layout.title}", {target}.',
+        f'PLC {layout.name} of the rig "{layout.rig.title}", {target}.',
         "Written by rigloop plc-code. Read it, and test it with the pumps disconnected.",
         "It does not replace a hard-wired overflow switch.",
         "Set each output channel's fallback on STOP to its safe value too.",
@@ -84,8 +93,7 @@ def _output(memory: Memory, output: Output) -> list[str]:
     elif wired == "BOOL":
         lines = [f"{name} := ({word} = {high});"]
     else:
-        lines = [f"IF {word} = {high} THEN", f"    {name} := {high};"]
-        lines += ["ELSE", f"    {name} := {low};", "END_IF;"]
+        lines = choice(name, f"{word} = {high}", high, low)
     if (readback := output.readback) and memory.is_writable(readback):
         lines += memory.write(readback, converted(name, wired, type_of(readback)))
     return lines

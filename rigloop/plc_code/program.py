@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from rigloop._errors import InputError, suggest
-from rigloop.plc_code._laws import Laws, kinds_for_plcs
+from rigloop.plc_code._laws import kinds_for_plcs, law_blocks
 from rigloop.plc_code._m221 import instruction_list
 from rigloop.plc_code._structured import structured_program
 from rigloop.plc_code.arduino.sketch import sketch
-from rigloop.plc_code.layout import Layout, lay_out
+from rigloop.plc_code.layout import Layout
 from rigloop.plc_code.text import Unit, duration, render
 from rigloop.rig.schema import Rig
 
@@ -51,15 +51,17 @@ def plc_code(rig: Rig, *, plc: str | None = None, controller: bool = False) -> s
             f"{rig.path}: each PLC's program is a file of its own. Choose one with `plc=`: "
             f"{', '.join(chosen)}."
         )
-    layouts = [lay_out(rig, name) for name in chosen]
+    layouts = [Layout(rig, name) for name in chosen]
     first, make = layouts[0], layouts[0].plc.make
     if controller and make not in _STRUCTURED:
         message = f"{first.make.title} has no Structured Text, which `controller=True` needs."
         raise first.refusal(f"plcs.{first.name}.make", f"{message} Leave that out.")
     if make in _OTHERS:
         return _OTHERS[make](first)
-    laws = Laws(rig, layouts, every_loop=controller)
-    if controller and not laws.blocks:
+    laws: dict[str, Unit] = {}
+    for layout in layouts:
+        laws |= law_blocks(layout, every_loop=controller)
+    if controller and not laws:
         raise InputError(
             f"{rig.path}: `controller=True` needs a tuned loop with kind = {kinds_for_plcs()}, in "
             "no group. Add one, or leave that out."
@@ -71,4 +73,4 @@ def plc_code(rig: Rig, *, plc: str | None = None, controller: bool = False) -> s
             "that, or leave out `controller=True`.",
         )
     programs = [structured_program(layout, laws) for layout in layouts]
-    return _STRUCTURED[make](list(laws.blocks.values()), programs)
+    return _STRUCTURED[make](list(laws.values()), programs)

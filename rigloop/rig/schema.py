@@ -59,6 +59,14 @@ class Rig(Section):
     def plc_of(self, signal: str) -> str:
         return self.signals[signal].plc or next(iter(self.plcs))
 
+    def signals_of(self, plc: str) -> list[str]:
+        return [name for name in self.signals if self.plc_of(name) == plc]
+
+    def points_of(self, plc: str) -> Iterator[SignalSettings]:
+        """The points of the PLC's signals."""
+        for name in self.signals_of(plc):
+            yield from self.signals[name].points(name).values()
+
     def secondary_of(self, loop: str) -> str | None:
         """The loop whose setpoint is this loop's output, in a cascade."""
         output = self.loops[loop].output
@@ -122,12 +130,7 @@ class Rig(Section):
 
     def modbus_plcs(self) -> ModbusPlcs:
         """The PLCs as the simulator serves them: one of another driver has a stand-in."""
-        return {name: modbus_plc(plc, self._points_of(name)) for name, plc in self.plcs.items()}
-
-    def _points_of(self, plc: str) -> Iterator[SignalSettings]:
-        for name, signal in self.signals.items():
-            if self.plc_of(name) == plc:
-                yield from signal.points(name).values()
+        return {name: modbus_plc(plc, self.points_of(name)) for name, plc in self.plcs.items()}
 
     def sim_units(self) -> dict[str, int]:
         return simulator_units(self.plcs)

@@ -95,11 +95,10 @@ def standbys(rig: Rig, plc: str) -> list[Standby]:
     settings = rig.plcs[plc]
     if settings.on_lost_pc != "control":
         return []
-    used = list(settings.points().values())
-    for name, signal in rig.signals.items():
-        used += signal.points(name).values() if rig.plc_of(name) == plc else ()
-    spare, found = settings.spare_words(used), []
-    for name, loop in _loops_of(rig, plc):
+    spare, found = settings.spare_words([*settings.points().values(), *rig.points_of(plc)]), []
+    for name, loop in rig.loops.items():
+        if loop.output not in rig.signals or rig.plc_of(loop.output) != plc:
+            continue
         output = rig.signals[loop.output]
         relay = output.range if output.cycle else None
         parts = (HANDOVER, DUTY) if relay else (HANDOVER,)
@@ -110,12 +109,6 @@ def standbys(rig: Rig, plc: str) -> list[Standby]:
         coded = dict(enumerate(trips, FIRST_TRIP))
         found.append(Standby(name, loop, points, rig.setpoint_limits(name), coded, arms_at, relay))
     return found
-
-
-def _loops_of(rig: Rig, plc: str) -> Iterator[tuple[str, LoopSettings]]:
-    for name, loop in rig.loops.items():
-        if loop.output in rig.signals and rig.plc_of(loop.output) == plc:
-            yield name, loop
 
 
 def _trips(loop: LoopSettings) -> Iterator[StandbyTrip]:
@@ -141,18 +134,14 @@ def _condition(interlock: InterlockSettings) -> tuple[Comparison, float]:
 
 def check_standbys(rig: Rig) -> Iterator[KeyProblem]:
     """A PLC that is asked to control can do so for each loop whose output it has."""
-    for plc, settings in rig.plcs.items():
-        if settings.on_lost_pc != "control":
-            continue
+    for plc in rig.plcs:
         try:
-            standbys(rig, plc)
+            for standby in standbys(rig, plc):
+                if obstacle := _obstacle(rig, plc, standby.name):
+                    message = f'the PLC cannot control loop {standby.name}: {obstacle}. Use "safe".'
+                    yield KeyProblem(["plcs", plc, "on_lost_pc"], message)
         except KeyProblem as problem:
             yield KeyProblem(["plcs", plc, *problem.keys], str(problem))
-            continue
-        for name, _ in _loops_of(rig, plc):
-            if obstacle := _obstacle(rig, plc, name):
-                message = f'the PLC cannot control loop {name}: {obstacle}. Use "safe".'
-                yield KeyProblem(["plcs", plc, "on_lost_pc"], message)
 
 
 def _obstacle(rig: Rig, plc: str, name: str) -> str | None:

@@ -6,7 +6,7 @@ import struct
 from types import SimpleNamespace
 from xml.etree import ElementTree
 
-from rigloop.plc_code.layout import lay_out
+from rigloop.plc_code.layout import Layout
 from rigloop.plc_code.program import plc_code
 from rigloop.sim.plc.plc import SimulatedPlc
 
@@ -201,7 +201,7 @@ class ProgrammedPlc(SimulatedPlc):
     """The simulator's memory and sensors, with the program from plc-code in place of its logic."""
 
     def __init__(self, rig, name, process, cycle):
-        self._layout, self._cycle, self.machine = lay_out(rig, name), cycle, machine_for(rig)
+        self._layout, self._cycle, self.machine = Layout(rig, name), cycle, machine_for(rig)
         self._words = [w for w in self._layout.words if w.address.bit is None]
         super().__init__(rig, name, process, rig.sim.seed)
         self.has_laws = True

@@ -1,7 +1,5 @@
 """The sketch's table of registers and bits, and the C++ that gets and sets a word in it."""
 
-from typing import NamedTuple
-
 from rigloop.drivers.modbus.address import Address, Table
 from rigloop.plc_code.arduino._pins import Pin
 from rigloop.plc_code.layout import Channel, Layout, Word
@@ -17,16 +15,11 @@ C_TYPES = {
 }
 
 
-class Cell(NamedTuple):
-    """One register or bit. `access` is a constant of the sketch."""
-
-    table: Table
-    address: int
-    access: str
-
-
 class Cells:
-    """In the order of the addresses, so that the halves of a 32-bit value are neighbours."""
+    """`access` has each register and bit, with the sketch's constant for who may write it.
+
+    They are in the order of the addresses, so that the halves of a 32-bit value are neighbours.
+    """
 
     def __init__(self, layout: Layout) -> None:
         access: dict[tuple[Table, int], str] = {}
@@ -43,11 +36,10 @@ class Cells:
                 f"has {len(access)} registers and bits, and the sketch holds {MOST_CELLS}. Move "
                 "some signals to another board.",
             )
-        self.all = [Cell(*place, access[place]) for place in sorted(access)]
-        self._index = {cell[:2]: index for index, cell in enumerate(self.all)}
+        self.access = dict(sorted(access.items()))
 
     def index(self, word: Word) -> int:
-        return self._index[word.address[:2]]
+        return list(self.access).index(word.address[:2])
 
     def get(self, word: Word) -> str:
         kind = word.address.type

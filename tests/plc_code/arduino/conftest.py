@@ -1,7 +1,7 @@
 import pytest
 
 from rigloop.plc_code.arduino.sketch import sketch
-from rigloop.plc_code.layout import lay_out
+from rigloop.plc_code.layout import Layout
 from rigloop.rig.starters.starter import starter
 from tests.conftest import CONFIGS
 from tests.plc_code.arduino.board import Board, Toolchain
@@ -13,7 +13,7 @@ STARTER = starter("tank", "arduino")
 
 def sketch_of(changes=None, base=EXAMPLE):
     rig = make_rig(changes, base)
-    return sketch(lay_out(rig, next(iter(rig.plcs))))
+    return sketch(Layout(rig, next(iter(rig.plcs))))
 
 
 @pytest.fixture(scope="session")
