@@ -4,9 +4,9 @@ import csv
 import io
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise, takewhile
+from itertools import chain, pairwise
 
 from rigloop._errors import InputError
 from rigloop.control.step_metrics import StepMetrics, measure_step
@@ -66,15 +66,13 @@ def simulate(rig: Rig, duration: float, *, seed: int | None = None) -> Simulatio
     events: list[Event] = []
     loops, values = virtual.engine.loops, virtual.process.values
 
-    measures = {name: loop.measure for name, loop in rig.loops.items()}
-
     def record(samples: Sequence[Sample]) -> None:
         for sample in samples:
             trace, loop = traces[sample.loop], loops[sample.loop]
             trace.time.append(sample.time)
             trace.setpoint.append(sample.setpoint)
             trace.measurement.append(sample.measurement)
-            trace.true_value.append(values[measures[sample.loop]])
+            trace.true_value.append(values[loop.settings.measure])
             trace.reference.append(sample.reference)
             trace.output.append(sample.output)
             trace.mode.append(sample.mode)
@@ -87,17 +85,11 @@ def simulate(rig: Rig, duration: float, *, seed: int | None = None) -> Simulatio
     )
     virtual.run_until(duration)
     own_setpoint = [name for name in traces if not loops[name].primary]
-    changes = {name: _changes(targets[name]) for name in own_setpoint}
-    moved = sorted({traces[name].time[at] for name in own_setpoint for at in changes[name]})
+    moved = sorted({traces[n].time[at] for n in own_setpoint for at in _changes(targets[n])})
     upsets = sorted(event.at for event in rig.sim.events)
     for name in own_setpoint:
-        trace = traces[name]
         low, high = rig.signals[rig.loops[name].measure].bounds
-        for first, end in pairwise([0, *changes[name], len(trace.time)]):
-            start = targets[name][first - 1] if first else trace.true_value[0]
-            target = targets[name][first]
-            if trace.mode[first] == Mode.AUTO and abs(target - start) >= _LEAST_STEP * (high - low):
-                trace.steps.append(_step(trace, first, end, start, target, upsets, moved))
+        traces[name].steps += _steps(traces[name], targets[name], high - low, upsets, moved)
     return Simulation(traces, events, virtual.process.overflows())
 
 
@@ -105,26 +97,25 @@ def _changes(values: Sequence[float]) -> list[int]:
     return [at for at in range(1, len(values)) if values[at] != values[at - 1]]
 
 
-def _step(
-    trace: Trace,
-    first: int,
-    end: int,
-    start: float,
-    target: float,
-    upsets: Sequence[float],
-    moved: Sequence[float],
-) -> StepMetrics:
-    """The step ends at an upset of the plant. Once settled, it ends when any setpoint moves."""
-    begun = trace.time[first]
-    upset = next(iter(upsets[bisect_right(upsets, begun) :]), math.inf)
-    end = min(end, bisect_right(trace.time, upset))
-    cuts = (bisect_right(trace.time, time) for time in moved[bisect_right(moved, begun) :])
-    for cut in [*takewhile(lambda cut: cut < end, cuts), end]:
-        step = measure_step(trace.time[first:cut], trace.true_value[first:cut], start, target)
-        watched = trace.time[cut - 1] - begun
-        if step.settling_time is not None and step.settling_time < _SURELY_SETTLED * watched:
-            break
-    return step
+def _steps(
+    trace: Trace, targets: list[float], span: float, upsets: list[float], moved: list[float]
+) -> Iterator[StepMetrics]:
+    """A step ends at an upset of the plant. Once settled, it ends when any setpoint has `moved`."""
+    for first, end in pairwise([0, *_changes(targets), len(targets)]):
+        start = targets[first - 1] if first else trace.true_value[0]
+        target, begun = targets[first], trace.time[first]
+        if not (trace.mode[first] == Mode.AUTO and abs(target - start) >= _LEAST_STEP * span):
+            continue
+        if later_upsets := upsets[bisect_right(upsets, begun) :]:
+            end = min(end, bisect_right(trace.time, later_upsets[0]))
+        cuts = (bisect_right(trace.time, time) for time in moved[bisect_right(moved, begun) :])
+        for cut in chain(cuts, [end]):
+            cut = min(cut, end)
+            step = measure_step(trace.time[first:cut], trace.true_value[first:cut], start, target)
+            surely = _SURELY_SETTLED * (trace.time[cut - 1] - begun)
+            if cut == end or (step.settling_time is not None and step.settling_time < surely):
+                break
+        yield step
 
 
 def simulation_csv(simulation: Simulation) -> str:

@@ -1,7 +1,7 @@
 """The simulated rig behind a real Modbus server, in real time."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from rigloop.drivers.modbus.endpoint import Endpoint, TcpEndpoint
@@ -30,9 +30,7 @@ class Simulator:
     ) -> None:
         self.endpoint = endpoint or rig.sim_endpoint()
         self._rig = rig
-        self._tell = tell
         self._responder = Responder(rig, Clock(speed))
-        self._responder.on_start = lambda: tell("first write: the plant is running")
         self.plcs = self._responder.simulated.plcs
         self.process = self._responder.simulated.process
         self.process.on_change = tell
@@ -46,9 +44,8 @@ class Simulator:
     async def serving(self) -> AsyncIterator["Simulator"]:
         async with AsyncExitStack() as stack:
             if isinstance(self.endpoint, TcpEndpoint):
-                self.endpoint = await stack.enter_async_context(
-                    serve_tcp(self._responder, self.endpoint)
-                )
+                listener = serve_tcp(self._responder, self.endpoint)
+                self.endpoint = await stack.enter_async_context(listener)
             else:
                 port = {f"sim/{self.endpoint.identity}": str(self.endpoint)}
                 stack.enter_context(Claim(port, f"simulating {self._rig.path}"))
@@ -84,22 +81,19 @@ class Simulator:
                     await asyncio.sleep(_TICK)
                     self._responder.catch_up()
                 mailbox.deliver()
-                conditions = self._conditions()
+                conditions = set(self._conditions())
                 for text in sorted(conditions - told):
-                    self._tell(text)
+                    self.process.on_change(text)
                 told = conditions
         except Exception as error:
             self._fail(error)
             raise
 
-    def _conditions(self) -> set[str]:
-        return {
-            *(f"tank {name} has overflowed" for name in self.process.overflows()),
-            *(
-                f"PLC {name}: no beat, so it controls {', '.join(held)} by itself"
-                if (held := plc.loops_held)
-                else f"PLC {name}: no beat, so the watchdog holds the outputs safe"
-                for name, plc in self.plcs.items()
-                if plc.tripped
-            ),
-        }
+    def _conditions(self) -> Iterator[str]:
+        for name in self.process.overflows():
+            yield f"tank {name} has overflowed"
+        for name, plc in self.plcs.items():
+            if plc.tripped and (held := plc.loops_held):
+                yield f"PLC {name}: no beat, so it controls {', '.join(held)} by itself"
+            elif plc.tripped:
+                yield f"PLC {name}: no beat, so the watchdog holds the outputs safe"

@@ -5,16 +5,8 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from rigloop._errors import InputError
+from rigloop.rig import sim_plants
 from rigloop.rig.schema import Rig
-from rigloop.rig.sim_plants import (
-    ColumnPlant,
-    LagPlant,
-    LinearPlant,
-    MixerPlant,
-    PlantSettings,
-    QuadrupleTankPlant,
-    TankPlant,
-)
 from rigloop.sim.plants._linear import Linear
 from rigloop.sim.plants._mixer import Mixer
 from rigloop.sim.plants._quadruple_tank import QuadrupleTank
@@ -31,22 +23,23 @@ class Plant(Protocol):
     def outputs(self) -> Sequence[float]: ...
 
 
-def make_plant(rig: Rig, settings: PlantSettings, inputs: Sequence[float]) -> Plant:
+def make_plant(
+    rig: Rig, name: str, settings: sim_plants.PlantSettings, inputs: Sequence[float]
+) -> Plant:
     """`inputs` are the values that the plant is fed with at the start."""
-    if isinstance(settings, TankPlant):
+    if isinstance(settings, sim_plants.TankPlant):
         upper_rim = rig.signals[settings.upper].bounds[1] if settings.upper else math.inf
         return Tank(settings, rig.signals[settings.level].bounds, inputs[0], upper_rim)
-    if isinstance(settings, LagPlant):
+    if isinstance(settings, sim_plants.LagPlant):
         return Lag(settings, inputs[0])
-    if isinstance(settings, MixerPlant):
+    if isinstance(settings, sim_plants.MixerPlant):
         return Mixer(settings, inputs)
-    if isinstance(settings, QuadrupleTankPlant):
+    if isinstance(settings, sim_plants.QuadrupleTankPlant):
         return QuadrupleTank(settings, inputs)
-    if isinstance(settings, ColumnPlant):
+    if isinstance(settings, sim_plants.ColumnPlant):
         return Column(**settings.model_dump(include=set(settings.CHANGEABLE)))
-    assert isinstance(settings, LinearPlant)
+    assert isinstance(settings, sim_plants.LinearPlant)
     try:
         return Linear(settings, rig.path.parent)
     except ValueError as error:
-        name = next(name for name, plant in rig.sim.plants.items() if plant is settings)
         raise InputError(f"{rig.path}: sim.plants.{name}: {error}") from None

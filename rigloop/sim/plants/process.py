@@ -23,11 +23,9 @@ class Process:
         self._rig = rig
         self.time = 0.0
         self.values = {name: _idle_value(rig, name) for name in rig.signals}
-        self.values |= {
-            loop.output: loop.safe_output
-            for loop in rig.loops.values()
-            if loop.output in self.values
-        }
+        for loop in rig.loops.values():
+            if loop.output in self.values:
+                self.values[loop.output] = loop.safe_output
         self.values |= rig.sim.start
         self.faults: dict[str, dict[str, float | None]] = {}
         self.on_change: Callable[[str], object] = lambda _: None
@@ -35,20 +33,24 @@ class Process:
         self._wiring: list[tuple[Plant, Sequence[str], Sequence[tuple[int, str]]]] = []
         for name, settings in simulated_plants(rig).items():
             inputs = settings.driven_by
-            plant = self.plants[name] = make_plant(rig, settings, [self.values[s] for s in inputs])
+            first = [self.values[signal] for signal in inputs]
+            plant = self.plants[name] = make_plant(rig, name, settings, first)
             wired = [(index, signal) for index, signal in enumerate(settings.drives) if signal]
             self._wiring.append((plant, inputs, wired))
             self._publish(plant, wired)
+        simulated = {signal for _, _, wired in self._wiring for _, signal in wired}
+        for loop in rig.loops.values():
+            if loop.measure not in simulated and loop.measure not in rig.sim.start:
+                raise InputError(
+                    f"{rig.path}: sim.plants: nothing simulates {loop.measure}. Add a plant, such "
+                    f'as [sim.plants.tank] with kind = "tank", level = "{loop.measure}", pump, a '
+                    "and b."
+                )
         self._order = itertools.count()
         self._due: list[tuple[float, int, Callable[[], object]]] = []
         self._holders: dict[tuple[str, str], list[float | None]] = {}
         for event in rig.sim.events:
             self._at(event.at, partial(self._begin, event))
-
-    def unsimulated_measurements(self) -> list[str]:
-        driven = {signal for _, _, wired in self._wiring for _, signal in wired}
-        measured = dict.fromkeys(loop.measure for loop in self._rig.loops.values())
-        return [name for name in measured if name not in driven | self._rig.sim.start.keys()]
 
     def overflows(self) -> list[str]:
         return [name for name, plant in self.plants.items() if getattr(plant, "overflowed", False)]
@@ -127,7 +129,7 @@ class Process:
         else:
             active.pop(fault, None)
         if isinstance(tank := self.plants.get(target), Tank):
-            tank.leak = active["leak"] or DEFAULT_LEAK if "leak" in active else 0.0
+            tank.leak = (active["leak"] or DEFAULT_LEAK) if "leak" in active else 0.0
             tank.pump_works = "pump_failure" not in active
 
 
@@ -135,8 +137,8 @@ def _idle_value(rig: Rig, name: str) -> float:
     """For a signal that no plant drives: a value in range that meets no interlock."""
     low, high = rig.signals[name].bounds
     interlocks = [i for loop in rig.loops.values() for i in loop.interlocks if i.signal == name]
-    candidates = (min(max(0.0, low), high), (low + high) / 2, high, low)
+    candidates: tuple[float, ...] = (min(max(0.0, low), high), (low + high) / 2, high, low)
     if rig.signals[name].data_type == "bit":
-        candidates = (0.0, 1.0, 0.0, 1.0)
+        candidates = (0.0, 1.0)
     calm = (value for value in candidates if not any(i.is_met(value) for i in interlocks))
     return next(calm, candidates[0])

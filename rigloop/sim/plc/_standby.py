@@ -21,8 +21,8 @@ class SimulatedStandby:
         assert loop.controller
         self._limits = rig.output_limits(standby.name)
         self._law = loop.controller.make_law(loop.period, self._limits)
-        self._signals = [*loop.inputs, *[loop.output] * bool(rig.signals[loop.output].status)]
-        self._values = dict.fromkeys(self._signals, 0.0)  # the last good ones
+        signals = [*loop.inputs, loop.output] if rig.signals[loop.output].status else loop.inputs
+        self._values = dict.fromkeys(signals, 0.0)  # the last good ones
         self._delays = {code: OnDelay(trip.delay) for code, trip in standby.trips.items()}
         watchdog = rig.plcs[rig.plc_of(loop.output)].watchdog
         assert watchdog
@@ -96,7 +96,7 @@ class SimulatedStandby:
             self._owed = min(max(self._owed + duty - self.is_on, -ticks), ticks)
 
     def _take_readings(self) -> bool:
-        good = {name: value for name in self._signals if (value := self._read(name)) is not None}
+        good = {name: value for name in self._values if (value := self._read(name)) is not None}
         self._values |= good
         return len(good) == len(self._values)
 
@@ -119,8 +119,7 @@ class SimulatedStandby:
         return word
 
     def _scan(self) -> LawInput:
-        loop, filtered = self._loop, self._filtered
-        value = (
-            filtered if loop.filter_time and filtered is not None else self._values[loop.measure]
-        )
+        loop, value = self._loop, self._values[self._loop.measure]
+        if loop.filter_time and self._filtered is not None:
+            value = self._filtered
         return LawInput(self._setpoint, value, loop.period, self.output, self._values)

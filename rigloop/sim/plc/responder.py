@@ -1,7 +1,6 @@
 """The simulated PLCs' answers to Modbus requests, link faults included."""
 
 import struct
-from collections.abc import Callable
 from typing import NamedTuple
 
 from rigloop.drivers.modbus.address import LAST_ADDRESS, Table
@@ -57,7 +56,6 @@ class Responder:
     def __init__(self, rig: Rig, clock: Clock) -> None:
         self.clock = clock
         self.simulated = SimulatedRig(rig)
-        self.on_start: Callable[[], object] = lambda: None
         self._rig = rig
         self._units = {unit: self.simulated.plcs[name] for name, unit in rig.sim_units().items()}
         self._started_at: float | None = None
@@ -94,7 +92,7 @@ class Responder:
         try:
             pdu = self._serve(plc, request)
         except _Refusal as refusal:
-            pdu = bytes([request[0] | 0x80, refusal.args[0]])
+            pdu = _exception(request, refusal.args[0])
         delay, timeout = 0.0, self._rig.plcs[plc.name].timeout
         if "late" in faults:
             delay = faults["late"] or _LATE_BY * timeout
@@ -118,14 +116,14 @@ class Responder:
                     each.restart_noise()
         time += self._offsets.setdefault(run, now - time)
         if not time - now <= _LONGEST_STEP:  # also refuses NaN
-            return bytes([request[0] | 0x80, _ILLEGAL_VALUE])
+            return _exception(request, _ILLEGAL_VALUE)
         self.clock.hold_at(max(now, time))
         self._cycle()
         self._step_faults = {each.name: dict(each.faults) for each in self._units.values()}
         in_time = 0 < (plc.faults.get("late") or 0) < self._rig.plcs[plc.name].timeout
         for code, fault in enumerate(LINK_FAULTS, FIRST_FAULT_CODE):
             if fault in plc.faults and not (fault == "late" and in_time):
-                return bytes([request[0] | 0x80, code])
+                return _exception(request, code)
         return request[:5]
 
     def _serve(self, plc: SimulatedPlc, request: bytes) -> bytes:
@@ -138,7 +136,10 @@ class Responder:
         if (_READ_TABLES.get(function), start, count) == SIGNATURE_BLOCK:
             return _read_reply(function, [*SIGNATURE, *SPEED.cells_for(self.clock.speed)])
         if function == 16 and start == SPEED.address.start and count == 2:
-            self._set_speed(SPEED.counts_in(_values_written(request, count)))
+            speed = SPEED.counts_in(_values_written(request, count))
+            if not 0 < speed <= MAX_SPEED:
+                raise _Refusal(_ILLEGAL_VALUE)
+            self.clock.set_speed(speed)
             return request[:5]
         if "exception" in plc.faults:
             raise _Refusal(DEVICE_FAILURE)
@@ -151,14 +152,13 @@ class Responder:
         _check_range(start, len(values), most)
         if self._started_at is None:
             self._started_at = self.clock.now()
-            self.on_start()
+            self.simulated.process.on_change("first write: the plant is running")
         plc.write(table, start, values)
         return request[:5]
 
-    def _set_speed(self, speed: float) -> None:
-        if not 0 < speed <= MAX_SPEED:
-            raise _Refusal(_ILLEGAL_VALUE)
-        self.clock.set_speed(speed)
+
+def _exception(request: bytes, code: int) -> bytes:
+    return bytes([request[0] | 0x80, code])
 
 
 def _check_range(start: int, count: int, most: int) -> None:

@@ -6,7 +6,7 @@ import select
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from rigloop._errors import InputError, RigloopError
 from rigloop.drivers.interface import LinkDown
 from rigloop.drivers.modbus.endpoint import SerialEndpoint
 from rigloop.drivers.modbus.rtu import PTY_NAMES, open_port
+from rigloop.runtime.engine.clock import Clock
 from rigloop.sim.plc._request_finder import RequestFinder
 from rigloop.sim.plc.responder import Answer, Responder
 
@@ -48,34 +49,9 @@ class _Port:
 class _Pty:
     """The runtime opens the link at the endpoint's path. Replies take as long as on a real line."""
 
-    # Declared here for a type check on Windows, where __init__ ends early.
-    _endpoint: SerialEndpoint
-    _speed: Callable[[], float]
-    _link: Path
-    _master: int
-    _slave: int
-
-    def __init__(self, endpoint: SerialEndpoint, speed: Callable[[], float]) -> None:
-        if sys.platform == "win32":
-            raise InputError("sim.url: Windows has no pty. Use tcp://, or a pair of COM ports.")
-        import tty
-
-        self._endpoint, self._speed = endpoint, speed
-        self._link = Path(endpoint.port)
-        self._master, self._slave = os.openpty()  # an open slave keeps the line up between users
-        tty.setraw(self._slave)
-        os.set_blocking(self._master, False)
-        try:
-            target = self._link.readlink() if self._link.is_symlink() else None
-            if target and str(target).startswith(PTY_NAMES):
-                self._link.unlink()  # left by a simulator that was killed
-            self._link.symlink_to(os.ttyname(self._slave))
-        except OSError as error:
-            self._close_pty()
-            raise RigloopError(
-                f"cannot make the pty's link at {self._link}: {error.strerror}. "
-                "Give a free path in [sim] url."
-            ) from None
+    def __init__(self, endpoint: SerialEndpoint, clock: Clock) -> None:
+        self._endpoint, self._clock = endpoint, clock
+        self._master, self._slave = _open_pty(Path(endpoint.port))
 
     def receive(self) -> bytes:
         readable = select.select([self._master], [], [], _POLL)[0]
@@ -83,40 +59,49 @@ class _Pty:
 
     def send(self, frame: bytes, request_size: int) -> None:
         line = self._endpoint
-        time.sleep(((request_size + len(frame)) * line.character_time + line.gap) / self._speed())
+        seconds = (request_size + len(frame)) * line.character_time + line.gap
+        time.sleep(seconds / self._clock.speed)
         with suppress(BlockingIOError):
             os.write(self._master, frame)
 
     def close(self) -> None:
-        self._link.unlink(missing_ok=True)
-        self._close_pty()
-
-    def _close_pty(self) -> None:
+        Path(self._endpoint.port).unlink(missing_ok=True)
         os.close(self._master)
         os.close(self._slave)
 
 
-def _serve(
-    wire: _Port | _Pty,
-    requests: RequestFinder,
-    answer: Callable[[int, bytes], Answer],
-    closing: threading.Event,
-) -> None:
-    framer = FramerRTU(DecodePDU(is_server=True))
+def _open_pty(link: Path) -> tuple[int, int]:
+    """The master and the slave of a new pty. An open slave keeps the line up between users."""
+    if sys.platform == "win32":
+        raise InputError("sim.url: Windows has no pty. Use tcp://, or a pair of COM ports.")
+    import tty
+
+    master, slave = os.openpty()
+    tty.setraw(slave)
+    os.set_blocking(master, False)
+    try:
+        if link.is_symlink() and str(link.readlink()).startswith(PTY_NAMES):
+            link.unlink()  # left by a simulator that was killed
+        link.symlink_to(os.ttyname(slave))
+    except OSError as error:
+        os.close(master)
+        os.close(slave)
+        raise RigloopError(
+            f"cannot make the pty's link at {link}: {error.strerror}. "
+            "Give a free path in [sim] url."
+        ) from None
+    return master, slave
+
+
+def _heard(wire: _Port | _Pty, finder: RequestFinder, closing: threading.Event) -> Iterator[bytes]:
     silent_polls = 0
     while not closing.is_set():
         arrived = wire.receive()  # nothing, after a short wait
         silent_polls = 0 if arrived else silent_polls + 1
         if silent_polls == _SILENT_POLLS:
-            requests.begin_again()
-        if not (arrived and (request := requests.hear(arrived))):
-            continue
-        reply = answer(request[0], request[1:-2])
-        if reply.pdu is not None and not closing.wait(reply.delay):
-            encoded = bytearray(framer.encode(reply.pdu, request[0], 0))
-            encoded[-3] ^= 0x55 * reply.garbled
-            requests.sent(bytes(encoded))
-            wire.send(bytes(encoded), len(request))
+            finder.begin_again()
+        if arrived and (request := finder.hear(arrived)):
+            yield request
 
 
 @asynccontextmanager
@@ -124,18 +109,23 @@ async def serve_serial(
     responder: Responder, endpoint: SerialEndpoint, on_failure: Callable[[Exception], object]
 ) -> AsyncIterator[SerialEndpoint]:
     loop = asyncio.get_running_loop()
-    wire = _Pty(endpoint, lambda: responder.clock.speed) if endpoint.pty else _Port(endpoint)
+    wire = _Pty(endpoint, responder.clock) if endpoint.pty else _Port(endpoint)
+    framer, finder = FramerRTU(DecodePDU(is_server=True)), RequestFinder(may_echo=not endpoint.pty)
     closing = threading.Event()
 
-    async def answer_on_loop(unit: int, request: bytes) -> Answer:
-        return responder.answer(unit, request)
+    async def answer(request: bytes) -> Answer:
+        return responder.answer(request[0], request[1:-2])
 
     def work() -> None:
-        def answer(unit: int, request: bytes) -> Answer:
-            return asyncio.run_coroutine_threadsafe(answer_on_loop(unit, request), loop).result()
-
         try:
-            _serve(wire, RequestFinder(may_echo=not endpoint.pty), answer, closing)
+            for request in _heard(wire, finder, closing):
+                reply = asyncio.run_coroutine_threadsafe(answer(request), loop).result()
+                if reply.pdu is not None and not closing.wait(reply.delay):
+                    frame = bytearray(framer.encode(reply.pdu, request[0], 0))
+                    if reply.garbled:
+                        frame[-3] ^= 0x55  # the last byte before the CRC
+                    finder.sent(bytes(frame))
+                    wire.send(bytes(frame), len(request))
         except Exception as error:
             loop.call_soon_threadsafe(on_failure, RigloopError(f"{endpoint} failed: {error}"))
 

@@ -2,7 +2,6 @@
 
 import math
 
-from rigloop._errors import InputError
 from rigloop.rig.schema import Rig
 from rigloop.sim.plants.process import Process
 from rigloop.sim.plc.plc import SimulatedPlc
@@ -11,11 +10,6 @@ from rigloop.sim.plc.plc import SimulatedPlc
 class SimulatedRig:
     def __init__(self, rig: Rig, seed: int | None = None) -> None:
         self.process = Process(rig)
-        if missing := self.process.unsimulated_measurements():
-            raise InputError(
-                f"{rig.path}: sim.plants: nothing simulates {missing[0]}. Add a plant, such as "
-                f'[sim.plants.tank] with kind = "tank", level = "{missing[0]}", pump, a and b.'
-            )
         seed = rig.sim.seed if seed is None else seed
         self.plcs = {name: SimulatedPlc(rig, name, self.process, seed) for name in rig.plcs}
 
