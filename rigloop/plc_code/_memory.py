@@ -53,6 +53,7 @@ class Memory:
         self._bits: set[Address] = set()
         self._aliases: set[str] = set()  # words that lie in the memory of another word
         has_io = {item.word.name for item in layout.inputs if item.io}
+        # The first word at an address owns it, so whole words and those with a channel go first.
         for word in sorted(
             layout.words, key=lambda w: (w.address.bit is not None, w.name not in has_io)
         ):

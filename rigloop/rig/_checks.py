@@ -25,7 +25,7 @@ def _in_range(keys: KeyPath, value: float, bounds: tuple[float, float]) -> Probl
 
 def check_names(rig: Rig) -> Problems:
     for name, signal in rig.signals.items():
-        keys = ["signals", name, "plc"]
+        keys: KeyPath = ["signals", name, "plc"]
         yield from unknown(keys, signal.plc, rig.plcs, "PLC")
         if signal.plc is None and len(rig.plcs) > 1:
             yield KeyProblem(keys, f"is required with several PLCs: {', '.join(rig.plcs)}.")
@@ -37,9 +37,8 @@ def check_names(rig: Rig) -> Problems:
         for key, signal_name in loop.law_signals.items():
             yield from unknown([*at, "controller", key], signal_name, rig.signals, "signal")
         for position, interlock in enumerate(loop.interlocks):
-            yield from unknown(
-                [*at, "interlocks", position], interlock.signal, rig.signals, "signal"
-            )
+            keys = [*at, "interlocks", position]
+            yield from unknown(keys, interlock.signal, rig.signals, "signal")
     for name, group in rig.groups.items():
         for member in group.loops:
             yield from unknown(["groups", name, "loops"], member, rig.loops, "loop")
@@ -61,10 +60,10 @@ def check_wiring(rig: Rig) -> Problems:
         if inner:
             yield KeyProblem(keys, f"the cascade {' > '.join(chain)} must end at a signal.")
         if loop.law_signals.get("upper") == loop.measure:
-            message = (
-                "is the loop's own measurement, the lower level. Name the upper tank's signal."
+            yield KeyProblem(
+                ["loops", name, "controller", "upper"],
+                "is the loop's own measurement, the lower level. Name the upper tank's signal.",
             )
-            yield KeyProblem(["loops", name, "controller", "upper"], message)
         if loop.output in loop.inputs:
             yield KeyProblem(keys, "is also one of the loop's inputs. Name the actuator.")
 
@@ -120,10 +119,10 @@ def _check_interlocks(rig: Rig, name: str) -> Problems:
 def _check_watched(rig: Rig) -> Problems:
     writers = {loop.output: name for name, loop in rig.loops.items()}
     for name, signal in rig.signals.items():
-        keys = [*signal.alarms, *["period"] * bool(signal.period)]
-        if keys and name in writers:
+        if signal.asks_to_be_watched and name in writers:
+            key = next(iter(signal.alarms), "period")
             message = f"is for a signal that is read. This is loop {writers[name]}'s output."
-            yield KeyProblem(["signals", name, keys[0]], f"{message} Remove it.")
+            yield KeyProblem(["signals", name, key], f"{message} Remove it.")
         for key, alarm in signal.alarms.items():
             yield from _in_range(["signals", name, key], alarm.limit, signal.bounds)
 

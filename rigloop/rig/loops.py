@@ -157,14 +157,10 @@ class GroupSettings(Section):
             _require_invertible(self.decoupler)
         if system := self.state_space:
             order = len(system.a)
-            shapes = {
-                "a": (order, order),
-                "b": (order, size),
-                "c": (size, order),
-                "d": (size, size),
-            }
-            for key, shape in shapes.items():
-                _require_shape(["state_space", key], getattr(system, key), *shape)
+            _require_shape(["state_space", "a"], system.a, order, order)
+            _require_shape(["state_space", "b"], system.b, order, size)
+            _require_shape(["state_space", "c"], system.c, size, order)
+            _require_shape(["state_space", "d"], system.d, size, size)
         return self
 
 

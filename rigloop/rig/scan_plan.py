@@ -115,9 +115,10 @@ def _assign_beats(rig: Rig, scans: list[ScanPlan], used: Container[str]) -> list
         if not (plc.watchdog and name in used):
             continue
         longest = plc.watchdog.timeout / BEATS_PER_TIMEOUT
-        fit = [s for s in scans if list(s.plcs) == [name] and s.period <= longest * (1 + 1e-9)]
-        if fit := [scan for scan in fit if not scan.has_user_law]:
-            min(fit, key=lambda scan: scan.period).plcs[name].points |= plc.points()
+        own = [scan for scan in scans if list(scan.plcs) == [name] and not scan.has_user_law]
+        fastest = min(own, key=lambda scan: scan.period, default=None)
+        if fastest and fastest.period <= longest * (1 + 1e-9):
+            fastest.plcs[name].points |= plc.points()
         else:
             share = PlcShare(points=plc.points())
             extra.append(ScanPlan(min(longest, _WATCH_PERIOD), plcs={name: share}))
@@ -153,7 +154,7 @@ def plan_traffic(rig: Rig, plcs: Container[str]) -> Iterator[Traffic]:
             if plc in plcs:
                 written = [p for name in share.outputs for p in rig.signals[name].written(name)]
                 written += [point for standby in share.standbys for point in standby.points]
-                written += [BEAT] * share.carries_beat
+                written += [BEAT] if share.carries_beat else []
                 yield Traffic(plc, share.points, written, scan.period, key)
                 yield from _writes_between_scans(rig, plc, scan)
 

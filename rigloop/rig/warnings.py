@@ -52,9 +52,8 @@ def _trip_warning(rig: Rig, name: str, key: str, side: int) -> Iterator[str]:
         worse = side * direction * (output - (low + high) / 2) > 0
     if worse:
         better = low if side * direction > 0 else high
-        cure = (
-            f"Give the trip another output, as in {{ limit = {trip.limit:g}, output = {better:g} }}"
-        )
+        example = f"{{ limit = {trip.limit:g}, output = {better:g} }}"
+        cure = f"Give the trip another output, as in {example}"
         if last != name:
             cure = f"Give loop {last} a safe_output such as {better:g}"
         yield (

@@ -3,12 +3,12 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from rigloop.control.tank.curves import AreaCurve, FlowCurve, Points, area_table
 from rigloop.control.tank.model import TankModel, model_from_keys
 from rigloop.files.toml import KeyProblem, Section
-from rigloop.files.value_types import NonNegative, Number, Positive, by_kind
+from rigloop.files.value_types import NonNegative, Number, Positive, by_kind, parsed_by
 
 MAX_ROWS = 1000
 
@@ -61,18 +61,10 @@ def _has_rows(rows: Any) -> Any:
     return rows
 
 
-def _makes(curve: type[AreaCurve | FlowCurve]) -> AfterValidator:
-    def check(rows: Points) -> Points:
-        curve(rows)
-        return rows
-
-    return AfterValidator(check)
-
-
 _Rows = Annotated[
     tuple[tuple[Number, Number], ...], Field(max_length=MAX_ROWS), BeforeValidator(_has_rows)
 ]
-FlowTable = Annotated[_Rows, _makes(FlowCurve)]
+FlowTable = Annotated[_Rows, parsed_by(FlowCurve)]
 _SHAPES: dict[str, type[Section]] = {
     "cone": Cone,
     "sphere": Sphere,
@@ -88,7 +80,7 @@ class TankKeys(Section):
     gamma: float = Field(1.0, ge=0.1, le=5)
     delay: NonNegative = 0.0
     lag: NonNegative = 0.0
-    area: Annotated[_Rows, _makes(AreaCurve)] | None = None
+    area: Annotated[_Rows, parsed_by(AreaCurve)] | None = None
     shape: Annotated[SerializeAsAny[Shape] | None, by_kind(_SHAPES)] = None
     droop: NonNegative = 0.0
     actuator: Literal["inlet", "outlet"] = "inlet"

@@ -103,12 +103,9 @@ class TwoTanksSettings(UpperTankKeys, TankSettings):
 
     def setpoint_warning(self, setpoint: float) -> str | None:
         model = self.model
-        if (
-            model
-            and model.upper
-            and model.outflow(setpoint) > model.upper.outflow(self.upper_ceiling)
-        ):
-            highest = self.h0 + (model.upper.outflow(self.upper_ceiling) / model.a) ** 2
+        most = model.upper.outflow(self.upper_ceiling) if model and model.upper else math.inf
+        if model and model.outflow(setpoint) > most:
+            highest = self.h0 + (most / model.a) ** 2
             return (
                 f"the upper tank's limit keeps the level below about {highest:.3g}, so the "
                 "setpoint cannot be reached"

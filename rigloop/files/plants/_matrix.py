@@ -192,12 +192,8 @@ def _input_names(above: list[_Row], width: int, labelled: bool) -> list[str] | N
     count = width - labelled
     for row in reversed(above):
         names = row.cells[-count:]
-        units = all(name.startswith(("(", "[")) for name in names)
-        if (
-            count <= len(row.cells) <= width
-            and all(names)
-            and len(set(names)) == count
-            and not units
-        ):
+        are_units = all(name.startswith(("(", "[")) for name in names)
+        fits = count <= len(row.cells) <= width
+        if fits and all(names) and len(set(names)) == count and not are_units:
             return names
     return None

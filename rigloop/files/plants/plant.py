@@ -117,20 +117,18 @@ class Plant:
             matrix = TransferMatrix(G)
         ny, nu = matrix.shape
         low, high = _intervals(gain_low, gain_high, matrix)
-        checked = {
-            "G": matrix,
-            "inputs": _names(inputs, nu, "inputs"),
-            "outputs": _names(outputs, ny, "outputs"),
-            "time_unit": _time_unit(time_unit),
-            "weights": weights and _per_channel_weights(weights, ny, nu),
-            "controller": None if controller is None else _controller(controller, ny, nu),
-            "gain_low": low,
-            "gain_high": high,
-            "operating_point": operating_point and _operating_point(operating_point, ny, nu),
-            "trust": trust and _trust(trust, ny, nu),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(  # a frozen dataclass refuses plain assignment
+            G=matrix,
+            inputs=_names(inputs, nu, "inputs"),
+            outputs=_names(outputs, ny, "outputs"),
+            time_unit=_time_unit(time_unit),
+            weights=weights and _per_channel_weights(weights, ny, nu),
+            controller=None if controller is None else _controller(controller, ny, nu),
+            gain_low=low,
+            gain_high=high,
+            operating_point=operating_point and _operating_point(operating_point, ny, nu),
+            trust=trust and _trust(trust, ny, nu),
+        )
 
     @property
     def seconds_per_unit(self) -> float:

@@ -85,21 +85,13 @@ def parse_plant(text: str, source: str = "plant") -> Plant:
             "`rigloop experiment steps` measures one."
         )
     file = parse_toml(text, _PlantFile, source)
+    arguments = {key: value for key, value in file if key != "version"}
+    for key, kind in (("weights", Weights), ("operating_point", OperatingPoint), ("trust", Trust)):
+        if table := arguments[key]:
+            arguments[key] = kind(**dict(table))
+    arguments["controller"] = file.controller.K if file.controller else None
     try:
-        return Plant(
-            file.G,
-            inputs=file.inputs,
-            outputs=file.outputs,
-            time_unit=file.time_unit,
-            weights=Weights(**dict(file.weights)) if file.weights else None,
-            controller=file.controller.K if file.controller else None,
-            gain_low=file.gain_low,
-            gain_high=file.gain_high,
-            operating_point=(
-                OperatingPoint(**dict(file.operating_point)) if file.operating_point else None
-            ),
-            trust=Trust(**dict(file.trust)) if file.trust else None,
-        )
+        return Plant(**arguments)
     except PlantProblem as problem:
         raise problems_error(text, source, [KeyProblem(problem.keys, problem.reason)]) from None
 
@@ -116,9 +108,8 @@ def plant_text(plant: Plant, *, comment: str = "") -> str:
     add(version=VERSION, time_unit=plant.time_unit)
     add(inputs=plant.inputs, outputs=plant.outputs, G=plant.G)
     if plant.gain_low is not None:
-        document.add(tomlkit.nl()).add(
-            tomlkit.comment("The 95 % intervals of the gains, or of the slopes.")
-        )
+        document.add(tomlkit.nl())
+        document.add(tomlkit.comment("The 95 % intervals of the gains, or of the slopes."))
         add(gain_low=plant.gain_low, gain_high=plant.gain_high)
     for name, table in (("operating_point", plant.operating_point), ("weights", plant.weights)):
         if table is not None:
