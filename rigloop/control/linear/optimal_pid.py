@@ -21,7 +21,7 @@ from rigloop.control.rounding import significant
 DEFAULT_MS = 1.6
 NOISE_SHARE = 0.02  # of an output's range: the RMS that it may have by default
 _FILTERS = 0.1, 1.0  # times td
-_MET = 1.001  # of a limit
+_MET = 1.001  # a limit counts as met up to this share of it
 _AIM = 1.003  # inside the limits, for the peaks between grid points and for rounding
 _REACH = math.log(4.0)  # how far one round may move each setting
 _ROUNDS, _ITERATIONS = 10, 30
@@ -96,6 +96,7 @@ def _start_alone(design: Design, i: int) -> Floats:
     own_error = error and (lambda omega: error(omega)[:, i : i + 1, i : i + 1])
     alone = Design.for_path(path, design.scans[i], design.ms, design.noise_gains[i, i], own_error)
     omega = _frequencies(alone)
+    # Five crossovers a decade, short of the ends of the grid, which the stability test needs.
     rates, spans = np.meshgrid(omega[40:-160:16], _INTEGRAL_TIMES)
     k = 1 / (abs(path(1j * rates)) * np.hypot(1, 1 / spans))
     points = np.log([k.ravel(), (k * rates / spans).ravel()]).T[..., None]
@@ -136,7 +137,10 @@ class _Search:
         return self
 
     def _round(self) -> float:
-        """Descends on grids that suit the present point, and tells how much that gained."""
+        """Runs SLSQP on grids that suit the present point.
+
+        It returns the fall in the cost, or 1 if the point came nearer to limits that it exceeded.
+        """
         from scipy.optimize import minimize
 
         design, start = self._design, self.point

@@ -76,7 +76,7 @@ class Design:
         )
 
     def lags(self, s: Complexes) -> Complexes:
-        """Each loop's hold and filter, signed, at s[frequency, loop]."""
+        """Each loop's hold and filter, times the sign of its gain, at s[frequency, loop]."""
         pairs = zip(self.scans, np.broadcast_to(s, (len(s), len(self.scans))).T, strict=True)
         return np.asarray(self.signs * np.array([scan.lags()(at) for scan, at in pairs]).T)
 
@@ -119,7 +119,8 @@ class Limits:
         self._s = np.asarray(1j * omega[:, None], complex)
         self._G, self._lags = design.G.response(omega), design.lags(self._s)
         self._error = design.error(omega) if design.error else None
-        self._work_alone = 1 < len(design.mixing) == np.count_nonzero(design.mixing)
+        # Several loops without a decoupler must also work with their partners in manual.
+        self._must_work_alone = 1 < len(design.mixing) == np.count_nonzero(design.mixing)
         self._alternating = _at_half_the_scan_rate(design)
         self._noisy = np.arange(len(omega) - 1, 0, -_NOISE_STRIDE)[::-1]
         periods = [scan.period for scan in design.scans]
@@ -143,7 +144,7 @@ class Limits:
         if self._error is not None:
             used = margin_used(self._error[at], K, S, sizes)
             shares = np.maximum(shares, shares / WORST_CASE_ALLOWANCE + used)
-        if self._work_alone:
+        if self._must_work_alone:
             alone = 1 / abs(1 + diagonal_of(G) * diagonal_of(K)).min(axis=-1)
             shares = np.maximum(shares, alone / (_ALONE_ALLOWANCE * self._design.ms))
         return np.asarray(shares)

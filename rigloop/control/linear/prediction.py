@@ -1,4 +1,4 @@
-"""What a stable linear loop does after a step in a setpoint, or in a load at the plant's input."""
+"""What a stable linear loop does: its peaks and margins, and its steps in setpoint and load."""
 
 import math
 from collections.abc import Callable, Sequence
