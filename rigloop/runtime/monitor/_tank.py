@@ -140,7 +140,9 @@ class TankWatch:
         balance, bound, still = self._balance, self._bound, self._still
         bound.advance(still.mean)
         self.warning = None
-        if (unseen := max(map(abs, bound.unseen))) > still.band:
+        # Nothing is suspected below VISIBLE bands. A search for a match begins halfway there:
+        # any earlier, it would have to go through a long history to find enough evidence.
+        if (unseen := max(map(abs, bound.unseen))) > VISIBLE / 2 * still.band:
             if unseen > self._matched_at + still.band and not self._frozen.is_held:
                 self._look_for_a_match(unseen)
             self._check_bounds(still.mean)
