@@ -128,6 +128,8 @@ def _as_it_runs(engine: Engine, name: str) -> Rig:
     setpoint = loop.setpoint.target if loop.setpoint.given else None
     if loop.primary and loop.primary.wanted_mode is Mode.AUTO:
         setpoint = None  # it may be in a transient, so the loop is tested where it comes to rest
-    present = {"setpoint": setpoint, "schedule": (), "controller": loop.tuning}
+    # A tank's test must cover the levels that its schedule will ask for.
+    schedule = loop.settings.schedule if is_tank(rig, name) else ()
+    present = {"setpoint": setpoint, "schedule": schedule, "controller": loop.tuning}
     loops = {**rig.loops, name: loop.settings.model_copy(update=present)}
     return rig.model_copy(update={"loops": loops})

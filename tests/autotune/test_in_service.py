@@ -6,12 +6,15 @@ from benchmarks.autotune_rigs import AtOnce
 from benchmarks.processes import Process, judge
 from rigloop import InputError
 from rigloop.autotune.in_service import InServiceAutotune
+from rigloop.autotune.plan import plan_autotune
 from rigloop.autotune.request import Request
 from rigloop.rig.editor import changed_controller
 from rigloop.rig.sim import SimEvent
+from rigloop.runtime.live._saved_state import StateFile
 from tests.autotunes import run_until, start
 from tests.experiments import UNKNOWN_TANK, config, linear_rig
 from tests.rigs import Bench
+from tests.runtime.live.test_restart import save
 
 PATH = "2*exp(-4*s)/(20*s+1)"
 SLUGGISH = {"kind": "pid", "k": 0.1, "ti": 20.0}
@@ -234,3 +237,44 @@ def test_an_error_in_the_runner_gives_the_loop_back():
     bench.run_until(75)
     assert (run.released, bench.loop.mode) == (True, "auto")
     assert run.failure.startswith("internal error: ZeroDivisionError")
+
+
+@pytest.mark.parametrize("after", [20, 100, 140])
+def test_a_float_that_sticks_in_a_tanks_trial_does_not_flood_it(after):
+    bench, run = started({"loops.tank.schedule": None}, config("laboratory-rig"), "tank", after=600)
+    run_until(bench, lambda: "near its setpoint" in run.experiment.stage)
+    bench.run_until(bench.clock.time + after)
+    bench.process.inject(SimEvent(fault="stuck_float"))
+    bench.run_until(bench.clock.time + 300)
+    assert (run.released, bool(run.failure), bench.pumped[-1]) == (True, True, 0)
+    assert max(bench.levels) < 1.4
+
+
+def test_a_plausibility_trip_that_is_asked_for_acts_during_a_pids_test():
+    changes = {"loops.loop1.plausibility": "trip", "loops.loop1.safe_output": 0.0}
+    bench, run = started(changes, after=100)
+    run_until(bench, lambda: bench.loop.mode == "experiment")
+    bench.process.inject(SimEvent(fault="stuck_float", target="y1"))
+    run_until(bench, lambda: run.released)
+    assert (bench.loop.mode, bench.active) == ("tripped", {"loops.loop1.implausible"})
+
+
+def test_a_tanks_test_covers_the_levels_in_its_schedule():
+    changes = {"loops.tank.period": 3.0, "loops.tank.schedule": [[400.0, 50.0]]}
+    bench, run = started(changes, UNKNOWN_TANK, "tank", keep=True)
+    run_until(bench, lambda: run.released)
+    bench.run_until(bench.clock.time + 3000)
+    assert max(sample.target for sample in bench.samples) == 50
+    assert (run.failure, bench.raised) == (None, set())
+
+
+def test_a_stopped_rigs_test_starts_though_the_last_one_ended_in_a_crash(tmp_path):
+    bench, _ = started(after=100)
+    run_until(bench, lambda: bench.loop.mode == "experiment")
+    save(bench, tmp_path / "state.json")
+    run = plan_autotune(bench.engine.rig, "loop1", Request(), AtOnce())
+    bench = Bench(base=run.rig)
+    StateFile(tmp_path / "state.json", run.rig).restore(bench.engine, trips_only=True)
+    run.attach(bench.engine)
+    run_until(bench, lambda: run.released)
+    assert (run.failure, bench.raised) == (None, {"loops.loop1.interrupted"})

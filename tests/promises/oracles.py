@@ -423,7 +423,13 @@ class Oracles:
             excused = self.recently(*PLC_FAULTS, *INPUT_FAULTS) or len(self.loops) > 1
             self.require(excused, 4, f"an autotune held {ledger.held:.1f} until the trip")
         by_model = event.subject.endswith((".implausible", ".model")) and "frozen" not in event.text
-        self.require(not (by_model and ledger.experiment), 3, "the old model judged an experiment")
+        is_tank = ledger.table.get("controller", {}).get("kind") == "tank"
+        in_open_loop = self.world.engine.loop_status(ledger.name)["source"] == "experiment"
+        self.require(
+            not (by_model and is_tank and ledger.experiment and in_open_loop),
+            3,
+            "the old model judged an experiment",
+        )
 
     # Promise 4: a safeguard that is set acts.
 

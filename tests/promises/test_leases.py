@@ -2,6 +2,7 @@
 
 import pytest
 
+from rigloop.control.limits import Limits
 from rigloop.controllers.pid import PidSettings
 from rigloop.runtime.engine.commands import CommandRefused
 from rigloop.runtime.engine.dry_run import DryLoop, Trial
@@ -310,3 +311,45 @@ def test_a_listener_that_removes_itself_and_then_fails_stops_nothing():
     bench.run_until(10)
     assert bench.loop.mode == "auto"
     assert any("at the end" in event.text for event in bench.events)
+
+
+async def test_an_output_that_was_taken_over_below_its_limits_is_given_back(started):
+    world = started(running=5.0, output_limits=[10.0, 90.0])
+    await world.run(10)
+    lease = leased(world.engine, output=40.0)
+    await world.run(5)
+    lease.give_back()
+    await world.run(3)
+    assert (state(world), lease.is_over) == (("manual", 5), True)
+
+
+async def test_after_a_clean_exit_a_running_output_is_someone_elses(started):
+    world = await in_manual(started, 55.0, watchdog=False)
+    leased(world.engine, output=35.0)
+    await world.run(3)
+    await world.stop(clean=True)
+    world.main.start_running("a_out", 10.0)
+    world.start()
+    await world.run(8)
+    assert state(world) == ("manual", 10)
+
+
+async def test_a_crash_is_announced_though_the_next_start_has_a_fault(started):
+    world = await in_manual(started, 25.7)
+    leased(world.engine, output=35.0)
+    await world.run(3)
+    world.faults["broken wire", "a_in"] = world.time
+    await crash(world)
+    assert state(world) == ("fault", 0)
+    assert raised(world, "loops.a.interrupted") == ["raised: rigloop stopped during the autotune"]
+
+
+async def test_a_primary_stays_leased_until_its_secondary_is_back(started):
+    world = await in_manual(started, 40.0, "cascade")
+    world.engine.loops["b"].limits = Limits(0.0, 100.0, rate=2.0)
+    lease = leased(world.engine, "b", 70.0)
+    await world.run(20)
+    lease.give_back()
+    await world.run(4)
+    await crash(world)
+    assert state(world) == ("manual", 40)

@@ -171,7 +171,7 @@ class Story:
         if abs((value := plc.command(output)) - ledger.safe) < 20:
             return
         self.note("overwritten:", output)
-        for _ in range(10):
+        for _ in range(25):  # a word may lag its command by 20 scans
             if not run.ended:
                 plc.overwritten[output] = value = value + 0.15 * (ledger.safe - value)
                 ledger.since["overwritten"] = self.world.time

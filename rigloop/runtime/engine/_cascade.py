@@ -34,10 +34,13 @@ class Cascade(Destination):
         inner = self._secondary
         self.applied = inner.measurement
         self.is_limited = not inner.limits.low < inner.output < inner.limits.high
-        # `source` is that of the secondary's last scan, so it outlasts the experiment by one.
+        # Just after an experiment, the secondary's measurement is still the experiment's doing.
+        # Its `source` shows that until its next scan.
         under_test = inner.order is Order.EXPERIMENT or inner.source is Source.EXPERIMENT
-        self.is_lent = under_test or inner.destination.is_lent
-        self.is_open = self.is_lent or inner.source is not LAW or self._primary.source is UNKNOWN
+        self.is_under_test = under_test or inner.destination.is_under_test
+        self.is_open = (
+            self.is_under_test or inner.source is not LAW or self._primary.source is UNKNOWN
+        )
         self.is_automatic = inner.order in (Order.AUTO, Order.EXPERIMENT)
         if inner.mode is not AUTO:
             self._primary.drop_move()
@@ -50,10 +53,10 @@ class Cascade(Destination):
         return (low, output) if self.applied < output else (output, high)
 
     def follow(self) -> float | None:
-        """The secondary's measurement, but the output stands still through a passing upset."""
+        """The secondary's measurement, unless it is in an experiment, a hold or a sensor test."""
         outer, inner = self._primary, self._secondary
-        is_upset = self.is_lent or inner.mode is HOLD or inner.source is Source.SENSOR_TEST
-        if inner.measurement is None or is_upset:
+        is_away = self.is_under_test or inner.mode is HOLD or inner.source is Source.SENSOR_TEST
+        if inner.measurement is None or is_away:
             return None
         found = inner.setpoint.working if inner.source is LAW else inner.measurement
         if outer.mode is MANUAL and inner.order is Order.AUTO and outer.source is not UNKNOWN:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from rigloop.controllers.kind import ControllerSettings
@@ -63,7 +64,7 @@ class Holder(Protocol):
 
     purpose: str
 
-    def kept(self, loop: "Loop") -> Decisions | None:
+    def decisions_of(self, loop: "Loop") -> Decisions | None:
         """What the loop is to get back, if the lease has changed anything."""
 
     def before_scan(self, loop: "Loop") -> None: ...
@@ -74,7 +75,7 @@ class Holder(Protocol):
     def interrupt(self, reason: str) -> None:
         """End the lease. Each of its loops gets back what it had."""
 
-    def lose(self, loop: "Loop", reason: str) -> None:
+    def revoke(self, loop: "Loop", reason: str) -> None:
         """As `interrupt`, but this loop is getting a new order, and leaves the lease at once."""
 
 
@@ -141,10 +142,10 @@ class Loop:
     @property
     def decisions(self) -> Decisions:
         """What people have decided, whatever an experiment is doing meanwhile."""
-        if self.lease and (kept := self.lease.kept(self)):
+        if self.lease and (kept := self.lease.decisions_of(self)):
             return kept
         output = self.output if self.move_to is None else self.move_to
-        is_following = self.source is Source.SECONDARY and not self.destination.is_lent
+        is_following = self.source is Source.SECONDARY and not self.destination.is_under_test
         return Decisions(
             self.order,
             self.setpoint.target if self.setpoint.given else None,
@@ -194,14 +195,10 @@ class Loop:
         self.tuning = tuning
         self.guards.use_model(tuning)
 
-    def lend(self, experiment: OpenLoop | Trial) -> None:
+    def start_experiment(self, experiment: OpenLoop | Trial) -> None:
         """Hand the output to an experiment. It runs inside the loop's limits and trips."""
-        self._give(Order.EXPERIMENT)
+        self._give(Order.EXPERIMENT, experiment)
         self._change(Cause.START_EXPERIMENT)
-        if isinstance(experiment, Trial):
-            self.trial = experiment
-        else:
-            self._open_loop = experiment
 
     def resume(self, decisions: Decisions) -> None:
         """Take up the order again, after an experiment or a restart."""
@@ -243,7 +240,7 @@ class Loop:
             was_auto = self.decisions.order is Order.AUTO
             if self.lease:
                 why = self.guards.fault_text if mode is FAULT else reason
-                self.lease.lose(self, f"loop {self.name} went to {mode} ({why}).")
+                self.lease.revoke(self, f"loop {self.name} went to {mode} ({why}).")
             if mode is TRIPPED:
                 self._give(Order.MANUAL)  # SAFE would overrule the trip's own output
             else:
@@ -252,16 +249,24 @@ class Loop:
         elif mode is HOLD:
             self.drop_move()
 
-    def _give(self, order: Order) -> None:
+    def _give(self, order: Order, experiment: OpenLoop | Trial | None = None) -> None:
         """A new order ends whatever the last one had begun."""
+        before = self.trial.tuning if self.trial else self.tuning
         if self.trial and order is not Order.EXPERIMENT:
             self.handover = RESTART
         self.order = order
         self.move_to = self.output_expires = self.trial = self._open_loop = None
+        if isinstance(experiment, Trial):
+            self.trial = experiment
+        else:
+            self._open_loop = experiment
+        # The monitor judges a trial by the trial's own model.
+        if (tuning := self.trial.tuning if self.trial else self.tuning) is not before:
+            self.guards.use_model(tuning)
 
     def _hold_safe(self) -> None:
         if self.lease:
-            self.lease.lose(self, f"loop {self.name} was put in manual, at its safe output.")
+            self.lease.revoke(self, f"loop {self.name} was put in manual, at its safe output.")
         self._give(Order.SAFE)
         self._change(Cause.ASK_MANUAL)
         self._put_out_safe()
@@ -293,8 +298,8 @@ class Loop:
         if guards.upper:
             guards.judge_upper(readings, self.output, dt)
         fault = guards.fault(readings) or destination.problem
-        troubled = fault or self.setpoint_source or self._fault_began is not None
-        if troubled and self._follow_fault(fault, now, dt):
+        may_have_fault = fault or self.setpoint_source or self._fault_began is not None
+        if may_have_fault and self._follow_fault(fault, now, dt):
             trip = None  # without a good reading, use `safe_output` and not the trip's output
 
         source = self._choose_source(trip)
@@ -337,7 +342,7 @@ class Loop:
 
     def _end_the_time_limit(self) -> None:
         if self.lease:
-            self.lease.lose(self, f"the time limit of loop {self.name}'s manual output was up.")
+            self.lease.revoke(self, f"the time limit of loop {self.name}'s manual output was up.")
         self.go_safe()
         self.interrupted_alarm.flash("the output's time limit is up, so it has gone safe")
 
@@ -363,13 +368,15 @@ class Loop:
 
     def _measure_from(self, reading: Reading, now: float, dt: float) -> None:
         destination, output = self.destination, self.output
-        if self.trial or self._open_loop:
+        if self._open_loop and not self.guards.judges_experiments:
             value = self.guards.screen_without_model(reading.value, now)
         else:
-            if destination.is_lent and destination.applied is not None:
+            if destination.is_under_test and destination.applied is not None:
                 output = destination.applied
             is_automatic = self.order is _ORDER_AUTO and destination.is_automatic
             target = self.setpoint.target if is_automatic else None
+            if self.trial:
+                target = self.trial.setpoint
             may_test = self.source in _TESTABLE and self.move_to != self._safe
             value = self.guards.screen(reading.value, output, target, now, dt, may_test)
         if self._filter_time and value is not None and self.measurement is not None:
@@ -427,13 +434,11 @@ class Loop:
         elif source is Source.EXPERIMENT and self._open_loop and self.measurement is not None:
             self.output = limits.move(self.output, self._open_loop(self.measurement, dt), dt)
         elif source is Source.SENSOR_TEST and (test := self.guards.test):
-            self.output = test.output if self.mode is AUTO else self._test_in_manual(test.output)
+            self.output = self._test_in_manual(test.output) if self.mode is MANUAL else test.output
         elif source is LAW and self.source is Source.SENSOR_TEST:
             self.output = limits.move(self.output, self.guards.before_test, dt)
         elif source is Source.OPERATOR and (wanted := self.move_to) is not None:
-            # The safe output may lie outside the limits, and the way to it is never slowed.
-            self.output = safe if wanted == safe else limits.move(self.output, wanted, dt)
-            self.move_to = None if self.output == wanted else wanted
+            self._move_by_hand(wanted, dt)
 
         if source is Source.HELD:
             if self.handover is CONTINUE:
@@ -443,6 +448,17 @@ class Loop:
         elif source is not LAW:
             self.handover = RESTART
         self.source = source
+
+    def _move_by_hand(self, wanted: float, dt: float) -> None:
+        """The way to the safe output is never slowed.
+
+        `wanted` may lie between the limits and the safe output, if a start took it over there.
+        """
+        limits = self.limits
+        reach = replace(limits, low=min(limits.low, wanted), high=max(limits.high, wanted))
+        self.output = wanted if wanted == self._safe else reach.move(self.output, wanted, dt)
+        if self.output == wanted:
+            self.move_to = None
 
     def _test_in_manual(self, wanted: float) -> float:
         """The sensor test may only move toward safety. The manual output returns after it."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from rigloop.control.tank.stiction import StictionWatch
-from rigloop.controllers.abilities import response_time_of, tank_model_of
+from rigloop.controllers.abilities import HasTankModel, response_time_of, tank_model_of
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.drivers.reading import Quality, Reading
 from rigloop.rig.schema import Rig
@@ -72,6 +72,10 @@ class Safeguards:
         self._upper_watch = UpperWatch(*rig.signals[self.upper].bounds) if self.upper else None
         self._upper_fault: str | None = None
         self._upper_warning: str | None = None
+        # An experiment is to replace a tank's model, so that model must not judge it. The monitor
+        # of any other loop has no model, and goes on if the rig file asks it to trip.
+        is_asked = self._setup.acts and "plausibility" in settings.model_fields_set
+        self.judges_experiments = is_asked and not isinstance(settings.controller, HasTankModel)
         self.use_model(settings.controller)
 
     @property
@@ -162,7 +166,7 @@ class Safeguards:
         return value
 
     def screen_without_model(self, value: float | None, now: float) -> float | None:
-        """As `screen`, for an experiment, which is to replace the model. Only a freeze is seen."""
+        """As `screen`, but the monitor looks only for a frozen reading."""
         if value is not None:
             for alarm in self._limit_alarms:
                 alarm.update(value, now)

@@ -42,7 +42,7 @@ class Destination:
         self.is_limited = False  # the output cannot move freely, and `narrow` says how far it can
         self.disagrees = False  # `applied` has been far from the output for some time
         self.is_open = False  # the output has no effect, so the loop calls `follow`
-        self.is_lent = False  # it is open because an experiment moves the plant further down
+        self.is_under_test = False  # it is open because an experiment moves the plant further down
         self.is_automatic = True  # no operator has put anything further down in manual
 
     def read_back(self, output: float, now: float) -> float | None:

@@ -274,11 +274,11 @@ def _interrupt_lease(loop: Loop, lease: Holder, command: Command) -> None:
     """An operator comes before an experiment. What the command does not set is given back."""
     name = loop.name
     # A loop that was in manual before the experiment is to get its own output back.
-    only_stops = command.mode == "manual" == loop.wanted_mode and command.output is None
-    if only_stops:
+    stays_in_manual = command.mode == "manual" == loop.wanted_mode and command.output is None
+    if stays_in_manual:
         lease.interrupt(f"loop {name} was put in manual.")
     elif command.mode or command.output is not None:
-        lease.lose(loop, f"loop {name} was put in {command.mode or 'manual'}.")
+        lease.revoke(loop, f"loop {name} was put in {command.mode or 'manual'}.")
     elif command.setpoint is not None:
         lease.interrupt("the setpoint was changed. Test again when it can stay as it is.")
     elif command.tuning:

@@ -31,10 +31,10 @@ class DryLoop:
     def hold(self, output: float) -> None:
         """Open the loop at this output. Steps taken now only bring the filter up to date."""
         self._loop.output = output
-        self._loop.lend(lambda _measurement, _dt: output)
+        self._loop.start_experiment(lambda _measurement, _dt: output)
 
     def close(self, trial: Trial) -> None:
-        self._loop.lend(trial)
+        self._loop.start_experiment(trial)
 
     def step(self, readings: Mapping[str, float], dt: float) -> float:
         """The output after one scan. `readings` has each signal that the loop reads, by name."""

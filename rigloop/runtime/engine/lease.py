@@ -12,7 +12,7 @@ class Lease:
     """Get one from `Commands.lease`. The loops go on as they were until the holder says otherwise.
 
     While a loop is leased, its schedule waits and it does not tune itself. While an experiment has
-    its output, the monitor does not judge it by its model.
+    its output, the monitor does not judge it by its old model.
 
     The holder ends the lease with `give_back`. So does a fault, a trip or a command on any of its
     loops, and `interruption` then gives the reason. The outputs may need some scans to return.
@@ -38,7 +38,7 @@ class Lease:
     def drive(self, name: str, experiment: OpenLoop) -> None:
         """From now on, `experiment(measurement, dt)` gives the loop's output in each scan."""
         if loop := self._take(name):
-            loop.lend(experiment)
+            loop.start_experiment(experiment)
 
     def trial(
         self,
@@ -50,7 +50,7 @@ class Lease:
     ) -> None:
         """Close the loop with other settings. It must have a law to itself, not a group's."""
         if loop := self._take(name):
-            loop.lend(Trial(tuning, setpoint, load, start))
+            loop.start_experiment(Trial(tuning, setpoint, load, start))
 
     def close_loop(self, name: str) -> None:
         """Put a manual loop in auto, where it holds the measurement that it finds."""
@@ -93,28 +93,30 @@ class Lease:
 
     # What its loops ask of it.
 
-    def kept(self, loop: Loop) -> Decisions | None:
+    def decisions_of(self, loop: Loop) -> Decisions | None:
         kept = self._kept.get(loop.name)
         if kept and self.is_ending:  # the setpoint is the loop's own again
             return kept._replace(setpoint=loop.setpoint.target if loop.setpoint.given else None)
         return kept
 
     def before_scan(self, loop: Loop) -> None:
-        """Release a loop whose output went back in the last scan, and so has been written."""
+        """Release the loops together, in the scan after the last output has gone back.
+
+        That output has then been written, so a crash can no longer leave the experiment's.
+        """
         if not self.is_ending or loop.mode is HOLD:
             return
-        if loop.order is Order.EXPERIMENT:
-            if loop.output == self._auto_from[loop.name]:
-                loop.ask(AUTO)
-                self._release(loop)
-        elif loop.move_to is None or loop.source is Source.SECONDARY:
-            self._release(loop)
+        if loop.order is Order.EXPERIMENT and loop.output == self._auto_from[loop.name]:
+            loop.ask(AUTO)
+        if not any(map(_is_on_its_way, self._loops.values())):
+            for each in list(self._loops.values()):
+                self._release(each)
 
     def went_safe(self, loop: Loop) -> None:
         if (kept := self._kept.get(loop.name)) and kept.order is Order.MANUAL:
             self._kept[loop.name] = kept._replace(output=loop.output)
 
-    def lose(self, loop: Loop, reason: str) -> None:
+    def revoke(self, loop: Loop, reason: str) -> None:
         if not self.is_ending and (kept := self._kept.get(loop.name)):
             self._restore_setpoint(loop, kept)
         self._release(loop)
@@ -138,12 +140,18 @@ class Lease:
 
     def _return_to(self, loop: Loop, output: float) -> None:
         self._auto_from[loop.name] = output
-        loop.lend(lambda _measurement, _dt: output)
+        loop.start_experiment(lambda _measurement, _dt: output)
 
     def _release(self, loop: Loop) -> None:
         self._kept.pop(loop.name, None)
         del self._loops[loop.name]
         loop.lease = None
+
+
+def _is_on_its_way(loop: Loop) -> bool:
+    """A primary that follows its secondary cannot finish a manual move, and is not waited for."""
+    is_moving = loop.move_to is not None and loop.source is not Source.SECONDARY
+    return is_moving or loop.order is Order.EXPERIMENT
 
 
 class LeaseAfterRestart(Lease):
@@ -166,6 +174,11 @@ class LeaseAfterRestart(Lease):
         elif loop.source is not UNKNOWN and loop.mode is not HOLD:
             self._knows_the_output = True
             self._go_back(loop, self._kept[loop.name].output)
+
+    def revoke(self, loop: Loop, reason: str) -> None:
+        if not self._knows_the_output:
+            loop.interrupted_alarm.flash(f"rigloop stopped during the {self.purpose}")
+        super().revoke(loop, reason)
 
     def _go_back(self, loop: Loop, before: float | None) -> None:
         text = f"rigloop stopped during the {self.purpose}"

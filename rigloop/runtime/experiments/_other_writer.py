@@ -39,8 +39,8 @@ class OtherWriterCheck:
         same = _SAME * travel
         self._moves_away += not min(before, *commands) - same < held < max(before, *commands) + same
         is_unmoved = abs(held - self._first) < _SMALL_MOVE * travel
-        is_deaf = is_unmoved and self._scans_moved == _SCANS_TO_FOLLOW
-        if is_deaf or self._moves_away >= _MOVES_AWAY:
+        ignores_commands = is_unmoved and self._scans_moved == _SCANS_TO_FOLLOW
+        if ignores_commands or self._moves_away >= _MOVES_AWAY:
             raise Aborted(
                 f"another writer has the output: {self._tested.input} reads {held:.4g}, and not "
                 f"the test's {command:.4g}. Put the device's own controller in manual, or stop "

@@ -136,7 +136,11 @@ class ExperimentRun(Generic[ExperimentT]):
 
     def _on_a_stopped_rig(self) -> Script[None]:
         loops = self._engine.loops
-        while any(loop.last_sample is None or loop.mode is Mode.HOLD for loop in loops.values()):
+        # A loop has a lease at the start if the last run ended during a test.
+        while any(
+            loop.last_sample is None or loop.mode is Mode.HOLD or loop.lease
+            for loop in loops.values()
+        ):
             yield
         tripped = {name for name, loop in loops.items() if loop.mode is Mode.TRIPPED}
         self._tripped_before = tripped - set(self._leased)
@@ -145,8 +149,8 @@ class ExperimentRun(Generic[ExperimentT]):
             purpose = self.experiment.name
             self._lease = self._engine.commands.lease(self._leased, purpose=purpose, source=purpose)
         except InputError as refusal:
-            alarms = (a.message for a in self._engine.alarms.standing.values() if a.active)
-            raise Aborted(f"{refusal} The alarms: {'; '.join(alarms)}.") from None
+            alarms = [f"{a.message}." for a in self._engine.alarms.standing.values() if a.active]
+            raise Aborted(" Alarm: ".join([str(refusal), *alarms])) from None
         for name in self._inner:
             self._lease.close_loop(name)
         while not all(loops[name].in_control for name in self._inner):

@@ -123,7 +123,7 @@ class StateFile:
         age = time.time() - saved.saved_at
         recent = -_CLOCK_SLACK <= age <= engine.rig.restart.max_age
         resumes = recent and not (saved.clean_exit or trips_only)
-        commands, trusted = engine.commands, set()
+        commands, resumed = engine.commands, set()
         states = {name: state for name in engine.loops if (state := saved.loops.get(name))}
         for name, state in states.items():
             loop = engine.loops[name]
@@ -134,7 +134,7 @@ class StateFile:
             unchanged = state.fingerprint == self._fingerprints[name]
             if unchanged and recent:
                 note = _restore_loop(engine, name, state, saved.elapsed if resumes else None)
-                trusted.add(name)
+                resumed.add(name)
             elif unchanged:
                 if state.mode == "manual":
                     commands.restore(name, Decisions(Order.MANUAL))
@@ -152,7 +152,9 @@ class StateFile:
                 commands.restore(name, Decisions(Order.SAFE))
         for name, state in states.items():
             if state.lease:
-                commands.restore_lease(name, state.lease, state.output, name in trusted)
+                # A clean exit made the output safe, so a running one is someone else's doing.
+                is_trusted = name in resumed and not saved.clean_exit
+                commands.restore_lease(name, state.lease, state.output, is_trusted)
         if resumes:
             engine.schedule_start = -saved.elapsed - max(age, 0.0)
 

@@ -54,7 +54,7 @@ class Runtime:
         state: Literal["all", "trips", "fresh"] = "all",
     ) -> None:
         if speed not in (None, 1) and not simulator:
-            raise InputError("`speed=` is for a simulated rig. Add `sim=True`, or leave it out.")
+            raise InputError("`speed=` is for simulated rigs only. Add `sim=True`, or drop it.")
         self.rig = rig
         self.is_rehearsal = simulator is not None
         self.run_id = f"r{secrets.token_hex(4)}"  # the letter keeps it text in a spreadsheet
