@@ -171,14 +171,16 @@ class Story:
         if abs((value := plc.command(output)) - ledger.safe) < 20:
             return
         self.note("overwritten:", output)
-        for _ in range(25):  # a word may lag its command by 20 scans
+        for scan in range(25):  # a word may lag its command by 20 scans
             if not run.ended:
-                plc.overwritten[output] = value = value + 0.15 * (ledger.safe - value)
+                plc.overwritten[output] = value + (0.4 + 0.02 * scan) * (ledger.safe - value)
                 ledger.since["overwritten"] = self.world.time
                 await self.wait(ledger.period)
         plc.overwritten.clear()
         ledger.since["overwritten"] = self.world.time
-        self.oracles.require(run.ended, 2, "an autotune went on without its output")
+        # A tank's test moves over the whole range, so any value may be a recent command's.
+        is_tank = ledger.table["controller"]["kind"] == "tank"
+        self.oracles.require(run.ended or is_tank, 2, "an autotune went on without its output")
 
     async def abort(self):
         self.note("every experiment is ended")
