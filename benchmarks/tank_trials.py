@@ -25,7 +25,7 @@ def fill_drain(plant: Plant, seed=0, controller=None, *, top=None, meanwhile=Non
 
 
 def finished(run: ExperimentRun) -> TankTest:
-    return TankTest.of(run.rig, run.loops[0], run.experiment, run.log())
+    return TankTest(run.rig, run.loops[0], run.experiment, run.log())
 
 
 def overshoots(plant: Plant, keys: dict, levels, seed=0) -> list[float]:

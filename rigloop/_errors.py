@@ -55,3 +55,19 @@ def program_wording(wording: Wording) -> Iterator[None]:
 def for_user(message: str) -> str:
     """`message` for a terminal or a report: with flags under a command, unchanged in a script."""
     return reworded(message, _program_wordings[-1]) if _program_wordings else message
+
+
+@contextmanager
+def errors_in(
+    source: object, kind: type[Exception] = InputError, besides: object = None
+) -> Iterator[None]:
+    """Puts the name of the file at fault before the message of any error of this `kind`.
+
+    A message that starts with the file `besides` has its culprit already.
+    """
+    try:
+        yield
+    except kind as error:
+        if besides and str(error).startswith(str(besides)):
+            raise
+        raise InputError(f"{source}: {error}") from None

@@ -35,9 +35,7 @@ class LiveRig:
 
     def __repr__(self) -> str:
         rig = self._client.rig
-        kind = "simulated" if rig["simulated"] else "real rig"
-        names = ", ".join([*rig["loops"], *rig["signals"]])
-        return f"<{rig['name']} ({kind}) at {self._client.url}: {names}>"
+        return f"<{self._client}: {', '.join([*rig['loops'], *rig['signals']])}>"
 
     def status(self) -> dict[str, Any]:
         """Loops, signals, alarms and health, as `rigloop status --json` prints them."""

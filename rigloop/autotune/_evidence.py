@@ -1,8 +1,6 @@
 """How far a record is from its model, and records thinned for a plot."""
 
-import json
 import math
-from typing import Any
 
 import numpy as np
 
@@ -37,12 +35,6 @@ def require_match(missed: float, allowed: float) -> dict[str, float]:
             f"{allowed:.0%} is allowed. {CURE}"
         )
     return {"mismatch": missed, "allowed": allowed}
-
-
-def as_json(report: dict[str, Any]) -> dict[str, Any]:
-    """With lists for arrays, and None for NaN and infinity, which JSON lacks."""
-    text = json.dumps(report, default=lambda array: array.tolist())
-    return dict(json.loads(text, parse_constant=lambda _: None))
 
 
 def curves(time: Floats, **series: Floats) -> dict[str, list[float]]:

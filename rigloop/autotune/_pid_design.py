@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.autotune._evidence import CURE, as_json, curves, mismatch, require_match
+from rigloop.autotune._evidence import CURE, curves, mismatch, require_match
 from rigloop.control.linear.feedback import winds_stably
 from rigloop.control.linear.optimal_pid import NOISE_SHARE, NoTuning, optimal_pids
 from rigloop.control.linear.pid import LoopTuning, Scan
@@ -16,6 +16,7 @@ from rigloop.control.linear.prediction import Feedback, pid_loops
 from rigloop.control.linear.stepper import LinearStepper
 from rigloop.control.linear.transfer import Transfer, TransferMatrix, unstable_poles
 from rigloop.controllers.pid import PidSettings
+from rigloop.files.strict_json import json_ready
 from rigloop.identification.experiments.experiment import Excerpt, LoopUnderTest
 from rigloop.identification.linear.step_fit import StepFit, fit_steps
 from rigloop.identification.samples import Floats
@@ -42,69 +43,65 @@ class Goal:
     slider: bool
 
 
-@dataclass(frozen=True, kw_only=True)
 class PidDesign:
-    """`load_peak` and `load_time` are the peak and the length of the response to a unit load."""
+    """The `pid` that the test gives, which is `part` of the log.
 
-    tested: LoopUnderTest
-    goal: Goal
-    noise: float
-    ripple: float  # rms, from a time-proportioned output
-    fit: StepFit
-    pid: LoopTuning
-    load_peak: float
-    load_time: float
-    last_try: bool
+    `load_peak` and `load_time` are the peak and the length of its response to a unit load.
+    """
+
+    def __init__(
+        self,
+        log: ExperimentLog,
+        part: Excerpt,
+        began_at_rest: bool,
+        tested: LoopUnderTest,
+        noise: float,
+        goal: Goal,
+        last_try: bool,
+    ) -> None:
+        self.tested, self.goal, self.last_try = tested, goal, last_try
+        self._scan = Scan(tested.period, tested.filter_time)
+        even = _without_ripple(log, tested)
+        self.fit, missed = _best_fit(even, part, began_at_rest, tested, noise)
+        ripple = float(np.std((log.outputs - even.outputs)[log.time >= part.start]))
+        self.noise = _noise_in(self.fit, noise)
+        self.noise_or_ripple = max(self.noise, ripple)  # rms, as the controller sees it
+        if missed > _ALLOWED_IN_FIT[last_try]:
+            raise RigloopError(
+                f"the best linear model misses {missed:.0%} of the test's response, beyond the "
+                f"noise. {CURE}"
+            )
+        try:
+            self.pid = self.optimal(goal.ms)
+        except NoTuning as error:
+            raise RigloopError(f"the model gives no settings: {error}") from None
+        load = self.closed_loop(self.pid).load_steps()
+        size = abs(load.outputs[:, 0, 0])
+        self.load_peak = float(size.max())
+        self.load_time = float(load.time[size > _RECOVERED * size.max()][-1])
+
+    def optimal(self, ms: float) -> LoopTuning:
+        """The fit's error bound is too wide to use after so short a test. The trial checks."""
+        noise = self.noise_or_ripple / (NOISE_SHARE * self.tested.travel)
+        problem = Design.for_path(self.fit.G[0, 0], self._scan, ms, noise, None)
+        return optimal_pids(problem, not self.goal.pi)[0]
+
+    def closed_loop(self, pid: LoopTuning) -> Feedback:
+        return pid_loops(self.fit.G, [pid], [self._scan], np.eye(1))
 
 
 def controller_keys(pid: LoopTuning) -> dict[str, Any]:
     return {"kind": "pid", **pid.settings()}
 
 
-def design(
-    log: ExperimentLog,
-    part: Excerpt,
-    began_at_rest: bool,
-    tested: LoopUnderTest,
-    noise: float,
-    goal: Goal,
-    last_try: bool,
-) -> PidDesign:
-    even = replace(log, outputs=_without_ripple(log.outputs[:, 0], tested)[:, None])
-    fit, missed = _best_fit(even, part, began_at_rest, tested, noise)
-    ripple = float(np.std((log.outputs - even.outputs)[log.time >= part.start]))
-    noise = _noise_in(fit, noise)
-    if missed > _ALLOWED_IN_FIT[last_try]:
-        raise RigloopError(
-            f"the best linear model misses {missed:.0%} of the test's response, beyond the noise. "
-            + CURE
-        )
-    try:
-        pid = _optimal(fit, tested, max(noise, ripple), goal.ms, goal.pi)
-    except NoTuning as error:
-        raise RigloopError(f"the model gives no settings: {error}") from None
-    load = _closed_loop(fit, tested, pid).load_steps()
-    size = abs(load.outputs[:, 0, 0])
-    return PidDesign(
-        tested=tested,
-        goal=goal,
-        noise=noise,
-        ripple=ripple,
-        fit=fit,
-        pid=pid,
-        load_peak=float(size.max()),
-        load_time=float(load.time[size > _RECOVERED * size.max()][-1]),
-        last_try=last_try,
-    )
-
-
-def _without_ripple(readings: Floats, tested: LoopUnderTest) -> Floats:
-    """The centred mean over one cycle of a time-proportioned output."""
+def _without_ripple(log: ExperimentLog, tested: LoopUnderTest) -> ExperimentLog:
+    """Each reading becomes the centred mean over one cycle of a time-proportioned output."""
     scans = round(tested.cycle / tested.period)
     if scans < 2:
-        return readings
+        return log
     window = np.ones(scans) if scans % 2 else np.convolve(np.ones(scans), [0.5, 0.5])
-    return np.convolve(np.pad(readings, scans // 2, "edge"), window / scans, "valid")
+    means = np.convolve(np.pad(log.outputs[:, 0], scans // 2, "edge"), window / scans, "valid")
+    return replace(log, outputs=means[:, None])
 
 
 def _best_fit(
@@ -140,22 +137,11 @@ def _noise_in(fit: StepFit, at_rest: float) -> float:
     return max(at_rest, float(fit.trust.noise[0])) if fit.trust and fit.trust.noise else at_rest
 
 
-def _optimal(fit: StepFit, tested: LoopUnderTest, noise: float, ms: float, pi: bool) -> LoopTuning:
-    """The fit's error bound is not used: it is wide for so short a test, and the trial checks."""
-    scan, allowed = Scan(tested.period, tested.filter_time), NOISE_SHARE * tested.travel
-    return optimal_pids(Design.for_path(fit.G[0, 0], scan, ms, noise / allowed, None), not pi)[0]
-
-
-def _closed_loop(fit: StepFit, tested: LoopUnderTest, pid: LoopTuning) -> Feedback:
-    return pid_loops(fit.G, [pid], [Scan(tested.period, tested.filter_time)], np.eye(1))
-
-
 def judge(
     log: ExperimentLog, design: PidDesign, rig: Rig, trial: Trial, part: Excerpt
 ) -> dict[str, Any]:
     """The report. Raises RigloopError unless the trial, `part` of the log, is as predicted."""
-    log = log.excerpt(Excerpt(design.fit.time[0], part.end))
-    log = replace(log, outputs=_without_ripple(log.outputs[:, 0], design.tested)[:, None])
+    log = _without_ripple(log.excerpt(Excerpt(design.fit.time[0], part.end)), design.tested)
     during = log.time >= part.start
     measured = log.outputs[during, 0]
     predicted = _predicted(log, design.fit.G[0, 0], rig, trial, part)
@@ -198,7 +184,7 @@ def _report(design: PidDesign, trial: dict[str, Any]) -> dict[str, Any]:
     pids = {goal.ms: design.pid}
     for ms in set(_SLIDER if goal.slider else ()) - {goal.ms}:
         with suppress(NoTuning):
-            pids[ms] = _optimal(fit, tested, max(design.noise, design.ripple), ms, goal.pi)
+            pids[ms] = design.optimal(ms)
     time = np.linspace(0, _PLOTTED * design.load_time, 300)
     report = {
         "settings": controller_keys(design.pid),
@@ -214,15 +200,15 @@ def _report(design: PidDesign, trial: dict[str, Any]) -> dict[str, Any]:
         "choices": [_choice(design, pids[ms], time) for ms in sorted(pids)],
         "tried": sorted(pids).index(goal.ms),
     }
-    return as_json(report)
+    return dict(json_ready(report))
 
 
 def _choice(design: PidDesign, pid: LoopTuning, time: Floats) -> dict[str, Any]:
     """The settings, and their predicted figures and responses to unit steps."""
-    loop = _closed_loop(design.fit, design.tested, pid)
+    loop = design.closed_loop(pid)
     if not winds_stably(loop.plant @ loop.controller, loop.omega, unstable_poles(loop.G[0, 0])):
         return {"settings": controller_keys(pid), "stable": False}
-    step, load, noise = loop.setpoint_steps(), loop.load_steps(), max(design.noise, design.ripple)
+    step, load = loop.setpoint_steps(), loop.load_steps()
     choice = {
         "settings": controller_keys(pid),
         "stable": True,
@@ -233,7 +219,7 @@ def _choice(design: PidDesign, pid: LoopTuning, time: Floats) -> dict[str, Any]:
         "settling_time": step.settling_time,
         "load_peak": load.peak.item(),
         "load_iae": load.iae.item(),
-        "output_noise": noise * loop.noise_gains([design.tested.period]).item(),
+        "output_noise": design.noise_or_ripple * loop.noise_gains([design.tested.period]).item(),
     }
     if max(step.time[-1], load.time[-1]) > 2 * time[-1]:  # a slow loop's grid is too coarse to plot
         step, load = loop.setpoint_steps(time[-1]), loop.load_steps(time[-1])

@@ -79,7 +79,7 @@ class PidAutotune(Autotune):
             if count == switches:
                 self.stage, self._fitted = "fitting and tuning", Excerpt(self.fit_from, self.time)
                 job = self.calculate(
-                    _pid_design.design,
+                    PidDesign,
                     self.run.log(),
                     part=self._fitted,
                     began_at_rest=self.began_at_rest and not repeat,

@@ -2,23 +2,22 @@
 
 from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.autotune._evidence import as_json, curves, mismatch, require_match
+from rigloop.autotune._evidence import curves, mismatch, require_match
 from rigloop.commissioning.tank_results import TankTest, tank_controller, tank_found
 from rigloop.control.linear.prediction import overshoot, settling_time
 from rigloop.control.response import IdealLoop, Response
 from rigloop.control.rounding import significant
 from rigloop.controllers.tank.settings import TankSettings
 from rigloop.files.reports import tank_fit as shown
+from rigloop.files.strict_json import json_ready
 from rigloop.identification.experiments.experiment import Excerpt
 from rigloop.identification.experiments.fill_drain import FillDrain
 from rigloop.identification.samples import Floats
-from rigloop.identification.tank.fit import TankFit
 from rigloop.rig.editor import changed_controller
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.dry_run import DryLoop, Trial
@@ -31,28 +30,22 @@ _PLOTTED = 3.6  # the length of the plots, in settling times
 _LEAST_MARGIN = 2.0  # times the shortest settling time that the loop's delay allows
 
 
-@dataclass(frozen=True, kw_only=True)
 class TankDesign:
-    test: TankTest
-    fit: TankFit
-    settings: dict[str, Any]
-    controller: TankSettings
-    notes: list[str]
+    """The `controller` that a finished test gives. `settings` are the keys that change in it."""
 
-
-def design(log: ExperimentLog, test: FillDrain, rig: Rig, loop: str) -> TankDesign:
-    record = TankTest.of(rig, loop, test, log)
-    try:
-        fit = tank_found(record)
-    except InputError as error:
-        raise RigloopError(f"no model fits the test. {error}") from None
-    try:
-        keys, notes = tank_controller(record, fit)
-    except RigloopError as refusal:
-        raise RigloopError(" ".join([str(refusal), *fit.warnings])) from None
-    controller = changed_controller(rig.loops[loop].controller, keys)
-    assert isinstance(controller, TankSettings)
-    return TankDesign(test=record, fit=fit, settings=keys, controller=controller, notes=notes)
+    def __init__(self, log: ExperimentLog, test: FillDrain, rig: Rig, loop: str) -> None:
+        self.test = TankTest(rig, loop, test, log)
+        try:
+            self.fit = tank_found(self.test)
+        except InputError as error:
+            raise RigloopError(f"no model fits the test. {error}") from None
+        try:
+            self.settings, self.notes = tank_controller(self.test, self.fit)
+        except RigloopError as refusal:
+            raise RigloopError(" ".join([str(refusal), *self.fit.warnings])) from None
+        controller = changed_controller(rig.loops[loop].controller, self.settings)
+        assert isinstance(controller, TankSettings)
+        self.controller = controller
 
 
 def judge(
@@ -79,7 +72,7 @@ def judge(
         "choices": choices,
         "tried": [choice["settling_time"] for choice in choices].index(asked.settling_time),
     }
-    return as_json(report)
+    return dict(json_ready(report))
 
 
 def _choices(design: TankDesign, asked: Response) -> list[dict[str, Any]]:
@@ -130,10 +123,8 @@ def _before(
             upper, drive = model.upper.step(upper, drive, dt)
         level += dt * model.rate(level + dt / 2 * model.rate(level, drive), drive)
         level = min(max(level, tested.floor), tested.ceiling)
-    time, errors = (
-        np.linspace(0, dt * (scans - 1), scans),
-        (setpoint - np.array(levels[scans:])) / step,
-    )
+    time = np.linspace(0, dt * (scans - 1), scans)
+    errors = (setpoint - np.array(levels[scans:])) / step
     return {
         "settings": old.model_dump(exclude_defaults=True),
         "overshoot": overshoot(errors),

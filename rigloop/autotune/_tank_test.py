@@ -45,9 +45,7 @@ class TankAutotune(Autotune):
         yield from self.include(self.test, up_to=0.7)
         self.stage, self._tested_until = "fitting", self.time
         try:
-            design = self.calculate(
-                _tank_design.design, self.run.log(), self.test, self.rig, self.loop
-            )
+            design = self.calculate(TankDesign, self.run.log(), self.test, self.rig, self.loop)
             while not design.done():
                 yield
             yield from self._try(design.result())

@@ -1,6 +1,7 @@
 """`rigloop autotune`: chooses among one loop or several, and a running rig or a stopped one."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import typer
 
@@ -8,29 +9,35 @@ from rigloop._errors import InputError
 from rigloop.autotune.plan import plan_autotune
 from rigloop.autotune.request import DEFAULT_MS, LEAST_MS, MOST_MS, Request
 from rigloop.cli._autotune_remote import tune_in_service
-from rigloop.cli._autotune_report import show
-from rigloop.cli._experiment_options import (
-    AutoFlag,
-    OperatingPointOptions,
-    WriteFlag,
-    size_in_range,
-)
-from rigloop.cli._experiment_session import Session, check_auto, offer
-from rigloop.cli._live import RigArgument
-from rigloop.cli._options import with_option_groups
-from rigloop.cli._output import JsonFlag, note
+from rigloop.cli._experiment_options import OperatingPointOptions, WriteOptions, size_in_range
+from rigloop.cli._experiment_session import Session, duration_text
+from rigloop.cli._options import RigArgument, between, with_option_groups
+from rigloop.cli._output import note, print_json, print_table, print_text, warn
 from rigloop.rig.reader import read_rig
+from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.commands import validated
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.selection import choose_loops
 from rigloop.runtime.web.client import is_running
 from rigloop.workers import WorkerPool
 
+_ms = between(LEAST_MS, MOST_MS, f"give {LEAST_MS:g} (gentle) to {MOST_MS:g} (fast).")
 
-def _ms(value: float) -> float:
-    if not LEAST_MS <= value <= MOST_MS:
-        raise typer.BadParameter(f"give {LEAST_MS:g} (gentle) to {MOST_MS:g} (fast).")
-    return value
+# key: (label, unit). {y} is the measurement's unit and {u} the output's.
+_ROWS = {
+    "k": ("k", ""),
+    "ti": ("ti", "s"),
+    "td": ("td", "s"),
+    "setpoint_weight": ("Setpoint weight", ""),
+    "ms": ("Sensitivity peak", ""),
+    "gain_margin": ("Gain margin", ""),
+    "delay_margin": ("Delay margin", "s"),
+    "overshoot": ("Overshoot", "%"),
+    "settling_time": ("Settling time", "s"),
+    "load_peak": ("Peak after a unit load", "{y}"),
+    "load_iae": ("IAE after a unit load", "{y} s"),
+    "output_noise": ("Noise on the output, rms", "{u}"),
+}
 
 
 @with_option_groups
@@ -45,8 +52,7 @@ def command(
     ms: Annotated[
         float, typer.Option(callback=_ms, help="The sensitivity peak: 1.3 is gentle, 2 is fast.")
     ] = DEFAULT_MS,
-    write: WriteFlag = False,
-    auto: AutoFlag = False,
+    writing: WriteOptions,
     yes: Annotated[
         bool,
         typer.Option("--yes", help="Agree to draining a tank in service, and to a new pairing."),
@@ -59,12 +65,11 @@ def command(
         float | None,
         typer.Option(
             metavar="PERCENT",
-            callback=lambda value: value if value is None else size_in_range(value),
+            callback=size_in_range,
             help="The test's moves, in % of the input's range. Default: sized as it goes.",
         ),
     ] = None,
     session: Session,
-    as_json: JsonFlag = False,
 ) -> None:
     """Test a loop, fit a model, tune it, and keep the settings if a live trial bears them out.
 
@@ -82,13 +87,12 @@ def command(
         from rigloop.cli._autotune_chain import tune_together
 
         choices = session.choices(OperatingPointOptions(loops, at, size or Choices.size))
-        flags = {"pi": pi, "write": write, "auto": auto, "yes": yes, "as_json": as_json}
-        tune_together(rig, choices, session, ms=ms, **flags)
+        tune_together(rig, choices, session, writing, ms=ms, pi=pi, yes=yes)
         return
     if len(at or ()) > 1:
         raise InputError("--at: one loop has one input. Give it once.")
     (name,) = loops
-    check_auto(rig.loops[name].setpoint, auto)
+    writing.check(rig.loops[name])
     times = {"time_scale": session.time_scale, "time_limit": session.time_limit}
     try:
         request = validated(Request, {"ms": ms, "pi": pi, "at": at or [], "size": size, **times})
@@ -102,7 +106,37 @@ def command(
             log, test = session.perform(run), run.experiment
         outcome = {"result": test.result, "warnings": test.warnings, "seconds": test.time}
         outcome["log"] = str(log)
-    show(rig, name, outcome, as_json=as_json)
+    _show(rig, name, outcome, as_json=session.as_json)
     if not running:
         note("The outputs are safe.")
-    offer(rig_file, name, outcome["result"]["settings"], write=write, auto=auto)
+    writing.offer(rig_file, name, outcome["result"]["settings"])
+
+
+def _show(rig: Rig, loop: str, outcome: Mapping[str, Any], *, as_json: bool) -> None:
+    """`outcome` has the `result`, its `warnings`, the `seconds` that it took, and the `log`."""
+    result = outcome["result"]
+    warnings = [*outcome["warnings"], *result["warnings"]]
+    after, before, trial = result["choices"][result["tried"]], result["before"], result["trial"]
+    if as_json:
+        from rigloop.autotune.json_report import json_report
+
+        more = {"warnings": warnings, "seconds": outcome["seconds"], "log": outcome["log"]}
+        print_json(json_report(rig, loop, result) | more)
+    else:
+        units = {"y": rig.signals[rig.loops[loop].measure].unit, "u": rig.output_unit(loop)}
+        columns = {"Before": before, "After": after} if before else {"After": after}
+        values = [each["settings"] | each for each in columns.values()]
+        rows = [
+            [label, *(each.get(key) for each in values), unit.format(**units).strip()]
+            for key, (label, unit) in _ROWS.items()
+            if key in values[-1]
+        ]
+        print_text(result["summary"], end="\n\n")
+        print_table(["Predicted", *columns, "Unit"], rows)
+        if before and not before.get("stable", True):
+            print_text("On this model, the old settings are unstable.")
+        print_text(
+            f"The live trial missed its prediction by {trial['mismatch']:.0%}, where "
+            f"{trial['allowed']:.0%} is allowed. It all took {duration_text(outcome['seconds'])}.",
+        )
+    warn(warnings)

@@ -3,9 +3,18 @@
 from dataclasses import replace
 
 from rigloop._errors import RigloopError
-from rigloop.autotune.several_loops import tune_jointly
-from rigloop.cli._experiment_session import Session, confirmed, fitting
-from rigloop.cli._output import note, print_json, print_table, print_text, progress_bar, warn
+from rigloop.autotune.several_loops import JointTuning
+from rigloop.cli._experiment_options import WriteOptions
+from rigloop.cli._experiment_session import Session, fitting
+from rigloop.cli._output import (
+    confirmed,
+    note,
+    print_json,
+    print_table,
+    print_text,
+    progress_bar,
+    warn,
+)
 from rigloop.cli._tune import print_tuning
 from rigloop.commissioning.experiment_results import plant_found
 from rigloop.commissioning.linear.loop_checks import pairing_text
@@ -21,13 +30,11 @@ def tune_together(
     rig: Rig,
     choices: Choices,
     session: Session,
+    writing: WriteOptions,
     *,
     ms: float,
     pi: bool,
-    write: bool,
-    auto: bool,
     yes: bool,
-    as_json: bool,
 ) -> None:
     run = plan_steps(rig, choices)
     log = session.perform(run)
@@ -39,10 +46,10 @@ def tune_together(
         write_plant(plant, plant_file, comment=session.comment(run, log, warnings))
         note(f"Wrote {plant_file}.")
         with progress_bar("Tuning") as progress:
-            found = tune_jointly(plant, rig, ms, pi, progress)
+            found = JointTuning(plant, rig, ms, pi, progress)
     warnings = list(dict.fromkeys([*warnings, *found.warnings]))
     tuning, rewired = found.tuning, found.rewired
-    if as_json:
+    if session.as_json:
         files = {"log": str(log), "plant": str(plant_file)}
         print_json(found.as_dict() | {"model": fit.as_dict(), "warnings": warnings} | files)
     else:
@@ -56,10 +63,12 @@ def tune_together(
     flags = f"--method optimal --ms {ms:g}{' --pi' * pi} --rig {rig.path} --output NEW.toml"
     by_hand = f"{rig.path} is unchanged. For a tuned copy: rigloop tune {plant_file} {flags}"
     pairing = f"the loops must be paired anew: {pairing_text(plant, tuning.inputs)}"
-    if not (write or confirmed(f"Write these settings into {rig.path}?")):
+    if not (writing.write or confirmed(f"Write these settings into {rig.path}?")):
         note(f"Note that {pairing}.\n{by_hand}" if rewired else by_hand)
     elif rewired and not (yes or confirmed(f"For this, {pairing}. Do you agree?")):
         raise RigloopError(f"{pairing}, which needs --yes. {by_hand}")
     else:
-        notes = write_tuned_rig(plant, tuning, rig.path, rig=rig.path, auto=auto, overwrite=True)
+        notes = write_tuned_rig(
+            plant, tuning, rig.path, rig=rig.path, auto=writing.auto, overwrite=True
+        )
         note("\n".join([f"Wrote the controllers into {rig.path}.", *notes]))

@@ -10,10 +10,9 @@ from typing import Any
 from rigloop._errors import InputError, RigloopError
 from rigloop.autotune.plan import is_tank
 from rigloop.autotune.request import Request
-from rigloop.cli._experiment_session import Session, confirmed, duration_text, require_new
+from rigloop.cli._experiment_session import Session, duration_text, require_new
 from rigloop.cli._live import on_stop_signals
-from rigloop.cli._output import note, progress_bar, warn
-from rigloop.cli._remote import heading
+from rigloop.cli._output import confirmed, note, progress_bar, warn
 from rigloop.rig.schema import Rig
 from rigloop.runtime.web.client import RigClient, connect
 
@@ -37,7 +36,7 @@ def tune_in_service(
     with on_stop_signals(interrupted.set), client.one_connection():
         wanted = request.model_dump(mode="json", exclude_defaults=True)
         client.autotune(loop, "", wanted | {"keep": True, "drain": tank, "attended": True})
-        note(f"autotune of loop {loop} in {heading(client)}. Ctrl-C puts the loop back as it was.")
+        note(f"autotune of loop {loop} in {client}. Ctrl-C puts the loop back as it was.")
         outcome = _follow(client, loop, interrupted)
     if outcome["log"]:
         outcome["log"] = _copied(Path(outcome["log"]), session.log)

@@ -11,8 +11,9 @@ import typer
 from rich.table import Table
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.cli._live import DurationOption, RigArgument, SimFlag, run_async, stop_on_signals
-from rigloop.cli._output import JsonFlag, console, make_table, note, print_json, print_text, warn
+from rigloop.cli._live import DurationOption, SimFlag, run_async, stop_on_signals
+from rigloop.cli._options import JsonFlag, RigArgument
+from rigloop.cli._output import console, make_table, note, print_json, print_text, warn
 from rigloop.drivers.rehearsal import SimulatorAddress
 from rigloop.rig.reader import read_rig
 from rigloop.rig.schema import Rig

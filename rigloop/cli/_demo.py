@@ -11,7 +11,8 @@ from typing import Annotated
 import typer
 
 from rigloop.autotune.service import Autotunes
-from rigloop.cli._live import NoWebFlag, SpeedOption, positive, run_async, stop_on_signals
+from rigloop.cli._live import NoWebFlag, SpeedOption, run_async, stop_on_signals
+from rigloop.cli._options import positive
 from rigloop.cli._terminal import terminal_view
 from rigloop.drivers.modbus.endpoint import TcpEndpoint
 from rigloop.rig.reader import parse_rig

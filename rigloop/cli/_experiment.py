@@ -5,11 +5,17 @@ from typing import Annotated, cast
 import typer
 
 from rigloop._errors import InputError, RigloopError
-from rigloop.cli._experiment_options import AutoFlag, OperatingPointOptions, WriteFlag, not_negative
-from rigloop.cli._experiment_session import Session, check_auto, fitting, offer, require_new
-from rigloop.cli._live import RigArgument
-from rigloop.cli._options import ForceFlag, RuleOption, keep_apart, with_option_groups
-from rigloop.cli._output import JsonFlag, note, print_json, warn
+from rigloop.cli._experiment_options import OperatingPointOptions, WriteOptions
+from rigloop.cli._experiment_session import Session, fitting, require_new
+from rigloop.cli._options import (
+    ForceFlag,
+    RigArgument,
+    RuleOption,
+    keep_apart,
+    not_negative,
+    with_option_groups,
+)
+from rigloop.cli._output import note, print_json, warn
 from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.cli._roma import print_roma
 from rigloop.commissioning import experiment_results as results
@@ -38,28 +44,26 @@ def fill_drain(
         float | None,
         typer.Option(metavar="LEVEL", help="Fill to this. Default: 85 % of the way to trip_high."),
     ] = None,
-    write: WriteFlag = False,
-    auto: AutoFlag = False,
+    writing: WriteOptions,
     session: Session,
-    as_json: JsonFlag = False,
 ) -> None:
     """Fill and drain a tank, fit its model, and offer to put that in the rig file."""
     choices = session.choices(OperatingPointOptions([loop] if loop else None))
     run = plan_fill_drain(read_rig(rig_file), choices, top=top)
-    check_auto(run.rig.loops[run.loops[0]].setpoint, auto)
+    writing.check(run.rig.loops[run.loops[0]])
     saved = session.perform(run)
     with fitting(saved):
-        test = tank_results.TankTest.of(run.rig, run.loops[0], run.experiment, run.log())
+        test = tank_results.TankTest(run.rig, run.loops[0], run.experiment, run.log())
         fit = tank_results.tank_found(test)
     warnings = [*run.experiment.warnings, *fit.warnings]
-    if as_json:
+    if session.as_json:
         print_json(fit.as_dict() | {"warnings": warnings, "log": str(saved)})
     else:
         print_tank_fit(fit, shaped=bool(test.asked and test.asked.shape))
     warn(warnings)
     keys, notes = tank_results.tank_controller(test, fit)
     warn(notes)
-    offer(rig_file, run.loops[0], keys, write=write, auto=auto)
+    writing.offer(rig_file, run.loops[0], keys)
 
 
 @app.command()
@@ -76,7 +80,6 @@ def steps(
     force: ForceFlag = False,
     point: OperatingPointOptions,
     session: Session,
-    as_json: JsonFlag = False,
 ) -> None:
     """Step each input in turn, wait for steady state, and write a plant file."""
     choices = session.choices(point)
@@ -89,7 +92,7 @@ def steps(
         plant, fit = results.plant_found(run)
     warnings = [*run.experiment.warnings, *fit.warnings]
     write_plant(plant, output, comment=session.comment(run, saved, warnings), overwrite=force)
-    if as_json:
+    if session.as_json:
         print_json(fit.as_dict() | {"warnings": warnings, "log": str(saved), "plant": str(output)})
     else:
         print_steps_fit(fit)
@@ -119,10 +122,8 @@ def relay(
         typer.Option(metavar="S", callback=not_negative, help="Delay each switch by S seconds."),
     ] = None,
     rule: RuleOption = DEFAULT_RELAY_RULE,
-    write: WriteFlag = False,
-    auto: AutoFlag = False,
+    writing: WriteOptions,
     session: Session,
-    as_json: JsonFlag = False,
 ) -> None:
     """Tune one loop from a relay cycle. With several loops, run every test and give ROmA."""
     choices = session.choices(point)
@@ -130,20 +131,20 @@ def relay(
     run = plan_relay(rig, choices, input=input, output=output, hysteresis=hysteresis, delay=delay)
     test = run.experiment
     own_path = isinstance(test, RelayTest) and test.input == test.output
-    if (write or auto) and not own_path:
+    if (writing.write or writing.auto) and not own_path:
         raise InputError("--write and --auto are for one loop as it is wired. Choose it by --loop.")
-    check_auto(rig.loops[run.loops[0]].setpoint, auto)
+    writing.check(rig.loops[run.loops[0]])
     if isinstance(test, RelaySet):
         note(f"{test.tests_planned} relay tests, for ROmA. To tune one loop, choose it by --loop.")
     saved = session.perform(run)
     if isinstance(test, RelaySet):
-        _show_roma(cast(ExperimentRun[RelaySet], run), saved, as_json)
+        _show_roma(cast(ExperimentRun[RelaySet], run), saved, session.as_json)
         return
     with fitting(saved):
         fit = results.relay_found(cast(ExperimentRun[RelayTest], run))
     settings = relay_settings(fit.ku, fit.period, rule=rule)
     warnings = [*test.warnings, *fit.warnings, *results.relay_warnings(test)]
-    if as_json:
+    if session.as_json:
         chosen = settings._asdict() | {"rule": rule} if fit.near_crossover else None
         more = {"settings": chosen, "delay": test.delay or 0.0, "log": str(saved)}
         print_json(asdict(fit) | more | {"warnings": warnings})
@@ -154,7 +155,7 @@ def relay(
     if not fit.near_crossover:
         raise RigloopError("this cycle gives no settings. Give a larger --size or --delay.")
     if own_path:
-        offer(rig_file, run.loops[0], results.pid_controller(settings), write=write, auto=auto)
+        writing.offer(rig_file, run.loops[0], results.pid_controller(settings))
 
 
 def _show_roma(run: ExperimentRun[RelaySet], saved: Path, as_json: bool) -> None:

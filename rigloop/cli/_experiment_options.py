@@ -1,24 +1,20 @@
 """The options that the experiments share."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from rigloop._errors import InputError
+from rigloop.cli._options import between
+from rigloop.cli._output import confirmed, note
+from rigloop.files.toml_edit import key_lines
+from rigloop.rig.loops import LoopSettings
 from rigloop.runtime.experiments.plans import Choices
 
-
-def not_negative(value: float | None) -> float | None:
-    if value is not None and not 0 <= value < math.inf:
-        raise typer.BadParameter("give 0 or more.")
-    return value
-
-
-def size_in_range(value: float) -> float:
-    if not 0.1 <= value <= 50:
-        raise typer.BadParameter("give 0.1 to 50, in percent of the input's range.")
-    return value
+size_in_range = between(0.1, 50, "give 0.1 to 50, in percent of the input's range.")
 
 
 @dataclass(frozen=True)
@@ -48,9 +44,31 @@ class OperatingPointOptions:
     ] = False
 
 
-WriteFlag = Annotated[
-    bool, typer.Option("--write", help="Put the result in the rig file without asking.")
-]
-AutoFlag = Annotated[
-    bool, typer.Option("--auto", help="When writing, also make the loop start in auto.")
-]
+@dataclass(frozen=True)
+class WriteOptions:
+    """Whether a test's result goes into the rig file."""
+
+    write: Annotated[
+        bool, typer.Option("--write", help="Put the result in the rig file without asking.")
+    ] = False
+    auto: Annotated[
+        bool, typer.Option("--auto", help="When writing, also make the loop start in auto.")
+    ] = False
+
+    def check(self, loop: LoopSettings) -> None:
+        if self.auto and loop.setpoint is None:
+            raise InputError(
+                "--auto: the loop needs a setpoint to start in auto. Add one to the file."
+            )
+
+    def offer(self, path: Path, loop: str, keys: Mapping[str, Any]) -> None:
+        """Put `keys` in the loop's controller if the user agrees."""
+        from rigloop.rig.editor import write_controller
+
+        if not self.write:
+            note(f"[loops.{loop}.controller]\n{key_lines(keys)}")
+        if self.write or confirmed(f"Write this into {path}?"):
+            notes = write_controller(path, loop, keys, auto=self.auto)
+            note("\n".join([f"Wrote the controller of loop {loop} into {path}.", *notes]))
+        else:
+            note(f"{path} is unchanged. --write puts the result in it.")

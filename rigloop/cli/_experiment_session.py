@@ -1,12 +1,12 @@
 """What the three experiments share on the command line: the run, its progress, and its log."""
 
-import asyncio
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,17 +14,11 @@ import typer
 
 from rigloop._errors import InputError, RigloopError, for_user
 from rigloop.cli._experiment_options import OperatingPointOptions
-from rigloop.cli._live import (
-    DataDirOption,
-    SimFlag,
-    SpeedOption,
-    positive,
-    run_async,
-    stop_on_signals,
-)
+from rigloop.cli._live import DataDirOption, SimFlag, SpeedOption, run_async, stop_on_signals
+from rigloop.cli._options import JsonFlag, positive
 from rigloop.cli._output import note, progress_bar, warn
-from rigloop.cli._terminal import terminal_view
-from rigloop.files.toml_edit import key_lines
+from rigloop.cli._terminal import printing_thread, terminal_view
+from rigloop.identification.experiments.experiment import Experiment
 from rigloop.runtime.experiments.log import new_log_path, save_logs
 from rigloop.runtime.experiments.plans import Choices
 from rigloop.runtime.experiments.run import ExperimentRun
@@ -58,6 +52,7 @@ class Session:
     sim: SimFlag = False
     speed: SpeedOption = None
     data_dir: DataDirOption = None
+    as_json: JsonFlag = False
 
     def choices(self, point: OperatingPointOptions) -> Choices:
         return Choices(
@@ -94,9 +89,11 @@ class Session:
             runtime.stop()
 
         async def control() -> None:
+            progress = printing_thread("progress", partial(_draw_progress, run.experiment))
             with stop_on_signals(interrupt):
-                services = [lambda r: terminal_view(r, loops=False), lambda _: _progress(run)]
-                await runtime.run(services=services)
+                await runtime.run(
+                    services=[partial(terminal_view, loops=False), lambda _: progress]
+                )
 
         try:
             run_async(control())
@@ -112,11 +109,6 @@ class Session:
         """For the head of a plant file."""
         source = f"Step tests of {run.rig.title}{', simulated' * self.sim}. The log is {log.name}."
         return for_user("\n".join([source, *warnings]))
-
-
-def check_auto(setpoint: float | None, auto: bool) -> None:
-    if auto and setpoint is None:
-        raise InputError("--auto: the loop needs a setpoint to start in auto. Add one to the file.")
 
 
 def require_new(path: Path, option: str, *, force: bool | None = None) -> None:
@@ -154,58 +146,22 @@ def fitting(log: Path) -> Iterator[None]:
         raise RigloopError(f"{log}: {error}") from None
 
 
-def confirmed(question: str) -> bool:
-    """Only a user at a terminal can say yes."""
-    if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
-        with suppress(typer.Abort):
-            return typer.confirm(question, err=True)
-    return False
-
-
-def offer(path: Path, loop: str, keys: Mapping[str, Any], *, write: bool, auto: bool) -> None:
-    """Put `keys` in the loop's controller if the user agrees."""
-    from rigloop.rig.editor import write_controller
-
-    if not write:
-        note(f"[loops.{loop}.controller]\n{key_lines(keys)}")
-        write = confirmed(f"Write this into {path}?")
-    if not write:
-        note(f"{path} is unchanged. --write puts the result in it.")
-        return
-    notes = write_controller(path, loop, keys, auto=auto)
-    note("\n".join([f"Wrote the controller of loop {loop} into {path}.", *notes]))
-
-
 def duration_text(seconds: float) -> str:
     if seconds < 600:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-@asynccontextmanager
-async def _progress(run: ExperimentRun[Any]) -> AsyncIterator[None]:
-    """A thread draws it, because a blocked terminal must not hold up a scan."""
-    closing, experiment = threading.Event(), run.experiment
-
-    def detail() -> str:
-        pairs = list(zip(experiment.loops, experiment.smooth, strict=False))[:3]
-        values = "".join(f", {tested.output} {value:#.4g}" for tested, value in pairs)
-        return f"{duration_text(experiment.time)}, {experiment.stage}{values}"
-
-    def draw() -> None:
-        with suppress(OSError, ValueError), progress_bar(experiment.name) as report:
-            stage, told_at = None, 0.0
-            while not closing.wait(_REFRESH):
-                if sys.stderr.isatty():
-                    report(experiment.progress, detail())
-                elif stage != experiment.stage or time.monotonic() > told_at + _LINE_INTERVAL:
-                    stage, told_at = experiment.stage, time.monotonic()
-                    note(f"{experiment.name}: {experiment.progress:.0%}, {detail()}")
-
-    painter = threading.Thread(target=draw, name="rigloop-progress", daemon=True)
-    painter.start()
-    try:
-        yield
-    finally:
-        closing.set()
-        await asyncio.to_thread(painter.join, 2.0)
+def _draw_progress(experiment: Experiment, closing: threading.Event) -> None:
+    with progress_bar(experiment.name) as report:
+        told_stage, told_at = None, 0.0
+        while not closing.wait(_REFRESH):
+            pairs = list(zip(experiment.loops, experiment.smooth, strict=False))[:3]
+            values = "".join(f", {tested.output} {value:#.4g}" for tested, value in pairs)
+            stage = experiment.stage
+            detail = f"{duration_text(experiment.time)}, {stage}{values}"
+            if sys.stderr.isatty():
+                report(experiment.progress, detail)
+            elif stage != told_stage or time.monotonic() > told_at + _LINE_INTERVAL:
+                told_stage, told_at = stage, time.monotonic()
+                note(f"{experiment.name}: {experiment.progress:.0%}, {detail}")

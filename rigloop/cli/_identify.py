@@ -3,20 +3,27 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from rigloop._errors import InputError, for_user, suggest
-from rigloop.cli._log_options import File, LogOptions, Names, quoted, read_chosen, tell
-from rigloop.cli._options import ForceFlag, RuleOption, keep_apart, option, with_option_groups
-from rigloop.cli._output import JsonFlag, ReportOption, errors_in, note
+from rigloop._errors import InputError, errors_in, for_user, suggest
+from rigloop.cli._options import (
+    ForceFlag,
+    JsonFlag,
+    ReportOption,
+    RuleOption,
+    keep_apart,
+    option,
+    with_option_groups,
+)
+from rigloop.cli._output import note, print_json, warn
 from rigloop.cli._results import print_relay_fit, print_steps_fit, print_tank_fit
 from rigloop.control.relay_rules import DEFAULT_RELAY_RULE, relay_settings
-from rigloop.files.logs.log import Log, output_at
+from rigloop.files.logs.log import Kind, Log, output_at, read_log
 from rigloop.files.logs.names import bare_name
 from rigloop.files.plants.plant_file import write_plant
 from rigloop.files.reports import fits as shown
@@ -29,6 +36,29 @@ from rigloop.identification.samples import Floats
 from rigloop.identification.tank.fit import TankFit, fit_tank
 
 app = typer.Typer(help="Fit a model to a log.", no_args_is_help=True)
+
+File = Annotated[
+    Path,
+    typer.Argument(
+        metavar="LOG", help="CSV, text, a spreadsheet, a MATLAB file or a rig's history."
+    ),
+]
+Column = Annotated[str | None, option("--time", "COLUMN", "The time's name or number, from 1.")]
+Names = list[str] | None
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """The arguments of `read_log`."""
+
+    time: Column = None
+    inputs: Annotated[Names, option("--input", "COLUMN", "The command to the plant.")] = None
+    outputs: Annotated[Names, option("--output", "COLUMN", "The measurement.")] = None
+    dt: Annotated[float | None, option("--dt", "S", "Seconds a row, for no time column.")] = None
+    start: Annotated[float | None, option("--start", "S", "Leave out what is earlier.")] = None
+    end: Annotated[float | None, option("--end", "S", "Leave out what is later.")] = None
+    loops: Annotated[Names, option("--loop", "NAME", "The loop, in a rig's history.")] = None
+    sheet: Annotated[str | None, option("--sheet", "NAME", "The sheet; else the fullest.")] = None
 
 
 @app.command()
@@ -49,13 +79,13 @@ def tank(
 ) -> None:
     """Fit the simplest tank model that the log supports: its shape, flow curve and second tank."""
     keep_apart(report, log=file, second_log=validate)
-    log = read_chosen(file, "tank", layout)
+    log = _read(file, "tank", layout)
     whole = replace(layout, start=None, end=None)
-    second = _signals(read_chosen(validate, "tank", whole)) if validate else None
+    second = _signals(_read(validate, "tank", whole)) if validate else None
     above = _upper_levels(file, layout, log, upper) if upper else None
     with errors_in(file, ValueError):
         fit = fit_tank(*_signals(log), validation=second, upper=above)
-    tell(log, fit.as_dict(), as_json)
+    _tell(log, fit.as_dict(), as_json)
     if not as_json:
         print_tank_fit(fit)
     if report:
@@ -68,10 +98,10 @@ def tank(
 def _upper_levels(file: Path, layout: LogOptions, log: Log, name: str) -> Floats:
     """At the times of `log`."""
     if layout.loops:
-        other = read_chosen(file, "tank", replace(layout, loops=[name]))
+        other = _read(file, "tank", replace(layout, loops=[name]))
     else:
         chosen = replace(layout, inputs=list(log.input_names), outputs=[name])
-        other = read_chosen(file, "tank", chosen)
+        other = _read(file, "tank", chosen)
     if np.array_equal(other.outputs, log.outputs, equal_nan=True):
         raise InputError(f"--upper: {name} is the level that is fitted. Choose that with --output.")
     return output_at(other, log.time)
@@ -117,7 +147,7 @@ def steps(
     keep_apart(report, log=file, plant_file=plant)
     keep_apart(plant, log=file)
     check_free(plant, overwrite=force)
-    log = read_chosen(file, "steps", layout, setpoints=setpoints or ())
+    log = _read(file, "steps", layout, setpoints=setpoints or ())
     earlier = _earlier_inputs(before, log.input_names) if before else None
     with errors_in(file, ValueError):
         fit = fit_steps(
@@ -131,7 +161,7 @@ def steps(
             before=earlier,
         )
         fitted = shown.fitted_plant(fit) if plant else None
-    tell(log, fit.as_dict(), as_json)
+    _tell(log, fit.as_dict(), as_json)
     if not as_json:
         print_steps_fit(fit)
     if plant and fitted:
@@ -141,7 +171,7 @@ def steps(
     if report:
         shown.write_steps_report(fit, report, file.name)
         note(f"Wrote {report}")
-    name = quoted(plant or "plant.toml")
+    name = _quoted(plant or "plant.toml")
     following = f"pair {name}" if len(fit.inputs) > 1 else f"tune {name} --method optimal"
     if len(fit.outputs) > len(fit.inputs) == 1:
         note(f"Next: repeat with one --output and --plant {name}, then rigloop {following}")
@@ -158,7 +188,7 @@ def _earlier_inputs(given: list[str], inputs: Sequence[str]) -> list[float]:
         if len(names) != 1:
             raise InputError(f"--before {text}: name one of the inputs. {suggest(typed, inputs)}")
         if not re.fullmatch(r"[-+]?\d{0,15}[.,]?\d{1,15}", number):
-            example = quoted(f"{names[0]}=0")
+            example = _quoted(f"{names[0]}=0")
             raise InputError(f"--before {text}: give a number, as in --before {example}.")
         values[names[0]] = float(number.replace(",", "."))
     return list(values.values())
@@ -175,11 +205,11 @@ def relay(
 ) -> None:
     """Find the ultimate gain and period in a relay test, and PI or PID settings."""
     keep_apart(report, log=file)
-    log = read_chosen(file, "relay", layout)
+    log = _read(file, "relay", layout)
     with errors_in(file, ValueError):
         fit = fit_relay(log.time, log.inputs, log.outputs)
     settings = relay_settings(fit.ku, fit.period, rule=rule)._asdict() | {"rule": rule}
-    tell(log, asdict(fit) | {"settings": settings if fit.near_crossover else None}, as_json)
+    _tell(log, asdict(fit) | {"settings": settings if fit.near_crossover else None}, as_json)
     if not as_json:
         print_relay_fit(fit, rule)
     if report:
@@ -189,6 +219,28 @@ def relay(
         keys = " ".join(f"--tuning {key}={settings[key]:.4g}" for key in ("k", "ti", "td"))
         note(f"Next: rigloop set RIG LOOP {keys}")
     else:
-        columns = f"--input {quoted(log.input_names[0])} --output {quoted(log.output_names[0])}"
+        columns = f"--input {_quoted(log.input_names[0])} --output {_quoted(log.output_names[0])}"
         pace = f" --dt {layout.dt:g}" if layout.dt else ""
-        note(f"Next: rigloop identify steps {quoted(file)} {columns}{pace} --plant plant.toml")
+        note(f"Next: rigloop identify steps {_quoted(file)} {columns}{pace} --plant plant.toml")
+
+
+def _read(file: Path, kind: Kind, layout: LogOptions, **more: Any) -> Log:
+    given = {key: value for key, value in asdict(layout).items() if value is not None}
+    log = read_log(file, kind=kind, **given, **more)
+    note(
+        f"{file.name}: {len(log.time)} rows; time: {log.time_name or '--dt'}; "
+        f"input: {', '.join(log.input_names) or 'none'}; output: {', '.join(log.output_names)}"
+    )
+    return log
+
+
+def _tell(log: Log, result: dict[str, Any], as_json: bool) -> None:
+    result["warnings"] = [*log.warnings, *result["warnings"]]
+    warn(result["warnings"])
+    if as_json:
+        print_json(result)
+
+
+def _quoted(word: object) -> str:
+    """As it must be typed. Double quotes work in cmd, PowerShell and bash alike."""
+    return str(word) if re.fullmatch(r"[\w./\\:=+-]+", str(word)) else f'"{word}"'

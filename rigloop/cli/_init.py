@@ -1,30 +1,16 @@
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from rigloop.cli._output import note
 from rigloop.rig.starters.starter import write_starter
 
-
-class Kind(StrEnum):
-    TANK = "tank"
-    PID = "pid"
-    DRIVE = "drive"
-    RELAY = "relay"
-
-
-class Make(StrEnum):
-    OPENPLC = "openplc"
-    M221 = "m221"
-    M241 = "m241"
-    M340 = "m340"
-    ARDUINO = "arduino"
-
+Kind = Literal["tank", "pid", "drive", "relay"]
+Make = Literal["openplc", "m221", "m241", "m340", "arduino"]
 
 # These name a real device's words, so they start in manual, where `simulate` would show nothing.
-_FOR_HARDWARE = (Kind.DRIVE, Kind.RELAY)
+_FOR_HARDWARE = ("drive", "relay")
 
 
 def command(
@@ -35,7 +21,7 @@ def command(
             case_sensitive=False,
             help="A tank's level, a plain PID loop, a pump on a drive, or a heater on a relay.",
         ),
-    ] = Kind.TANK,
+    ] = "tank",
     make: Annotated[
         Make | None, typer.Option(case_sensitive=False, help="The PLC, for its addresses.")
     ] = None,

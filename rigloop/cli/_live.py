@@ -1,7 +1,6 @@
 """What the commands that run a rig share: their options, the event loop, and signals."""
 
 import asyncio
-import math
 import signal
 import threading
 from collections.abc import Callable, Coroutine, Iterator
@@ -12,26 +11,14 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from rigloop.cli._options import between, positive
 from rigloop.drivers.modbus.signature import MAX_SPEED
 
 ResultT = TypeVar("ResultT")
 
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+_speed = between(0.01, MAX_SPEED, f"give 0.01 to {MAX_SPEED:g}.")
 
-
-def positive(value: float | None) -> float | None:
-    if value is not None and not 0 < value < math.inf:
-        raise typer.BadParameter("give a number above 0.")
-    return value
-
-
-def _speed(value: float | None) -> float | None:
-    if value is not None and not 0.01 <= value <= MAX_SPEED:
-        raise typer.BadParameter(f"give 0.01 to {MAX_SPEED:g}.")
-    return value
-
-
-RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.")]
 SimFlag = Annotated[
     bool, typer.Option("--sim", help="Talk to `rigloop sim`, and never to the real PLC.")
 ]

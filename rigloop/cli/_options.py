@@ -1,5 +1,6 @@
 """Options that many commands have, and the check on the files that they name."""
 
+import math
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
@@ -12,11 +13,40 @@ import typer
 from rigloop._errors import InputError, suggest
 from rigloop.control.relay_rules import RELAY_RULES
 
+RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+ReportOption = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="FILE.html", help="Write a self-contained page with plots."),
+]
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
 
 
 def option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text)
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("give a number above 0.")
+    return value
+
+
+def not_negative(value: float | None) -> float | None:
+    if value is not None and not 0 <= value < math.inf:
+        raise typer.BadParameter("give 0 or more.")
+    return value
+
+
+def between(low: float, high: float, advice: str) -> Callable[[float | None], float | None]:
+    """An option's check. `advice` is the message for a value that is out of range."""
+
+    def check(value: float | None) -> float | None:
+        if value is not None and not low <= value <= high:
+            raise typer.BadParameter(advice)
+        return value
+
+    return check
 
 
 def _relay_rule(text: str) -> str:

@@ -1,26 +1,19 @@
 """How every command prints: results on standard output, messages and progress on standard error."""
 
 import json
-import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Annotated, Any
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from rigloop._errors import InputError, for_user
+from rigloop._errors import for_user
 from rigloop.files.reports.page import cell_text
-
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-ReportOption = Annotated[
-    Path | None,
-    typer.Option("--report", metavar="FILE.html", help="Write a self-contained page with plots."),
-]
+from rigloop.files.strict_json import json_ready
 
 _PIPE_WIDTH = 200
 
@@ -45,20 +38,12 @@ def warn(messages: Iterable[str]) -> None:
         note(f"warning: {message}")
 
 
-@contextmanager
-def errors_in(
-    source: object, kind: type[Exception] = InputError, besides: object = None
-) -> Iterator[None]:
-    """Puts the name of the file at fault before the message of any error of this `kind`.
-
-    A message that starts with the file `besides` has its culprit already.
-    """
-    try:
-        yield
-    except kind as error:
-        if besides and str(error).startswith(str(besides)):
-            raise
-        raise InputError(f"{source}: {error}") from None
+def confirmed(question: str) -> bool:
+    """Only a user at a terminal can say yes."""
+    if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
+        with suppress(typer.Abort):
+            return typer.confirm(question, err=True)
+    return False
 
 
 def make_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
@@ -78,20 +63,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: 
 
 
 def print_json(result: Mapping[str, Any]) -> None:
-    """Arrays become lists. NaN and infinity, which JSON lacks, become null."""
-    print(json.dumps(_plain(result), allow_nan=False))
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, str):
-        return for_user(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(json_ready(result, for_user), allow_nan=False))
 
 
 @contextmanager

@@ -4,8 +4,7 @@ from typing import Annotated
 
 import typer
 
-from rigloop.cli._live import RigArgument
-from rigloop.cli._options import ForceFlag, keep_apart
+from rigloop.cli._options import ForceFlag, RigArgument, keep_apart
 from rigloop.cli._output import note
 from rigloop.files.text import check_free, write_text
 from rigloop.plc_code.program import plc_code

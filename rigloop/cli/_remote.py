@@ -19,11 +19,6 @@ UrlOption = Annotated[
 ]
 
 
-def heading(client: RigClient) -> str:
-    kind = "simulated" if client.rig["simulated"] else "real rig"
-    return f"{client.rig['name']} ({kind}) at {client.url}"
-
-
 def print_loops(client: RigClient, status: Mapping[str, Any], names: Iterable[str]) -> None:
     rows = []
     for name in names:

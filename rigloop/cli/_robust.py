@@ -5,17 +5,9 @@ from typing import Annotated
 
 import typer
 
-from rigloop.cli._options import keep_apart
-from rigloop.cli._output import (
-    JsonFlag,
-    ReportOption,
-    errors_in,
-    note,
-    print_json,
-    print_table,
-    print_text,
-    warn,
-)
+from rigloop._errors import errors_in
+from rigloop.cli._options import JsonFlag, ReportOption, keep_apart
+from rigloop.cli._output import note, print_json, print_table, print_text, warn
 from rigloop.commissioning.robust.analysis import robustness
 from rigloop.commissioning.robust.report import robustness_tables, write_robustness_report
 from rigloop.files.plants.plant_file import read_plant

@@ -4,18 +4,9 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError
-from rigloop.cli._options import keep_apart
-from rigloop.cli._output import (
-    JsonFlag,
-    ReportOption,
-    errors_in,
-    print_json,
-    print_table,
-    print_text,
-    progress_bar,
-    warn,
-)
+from rigloop._errors import InputError, errors_in
+from rigloop.cli._options import JsonFlag, ReportOption, keep_apart
+from rigloop.cli._output import print_json, print_table, print_text, progress_bar, warn
 from rigloop.commissioning.roma.array import (
     Roma,
     read_frequencies,

@@ -7,12 +7,12 @@ from rigloop.cli._live import (
     DataDirOption,
     DurationOption,
     NoWebFlag,
-    RigArgument,
     SimFlag,
     SpeedOption,
     run_async,
     stop_on_signals,
 )
+from rigloop.cli._options import RigArgument
 from rigloop.cli._terminal import terminal_view
 from rigloop.rig.reader import read_rig
 from rigloop.runtime.live.connections import rehearsal_endpoint

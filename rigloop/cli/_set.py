@@ -5,8 +5,9 @@ from typing import Annotated, Any
 import typer
 
 from rigloop._errors import InputError, suggest
-from rigloop.cli._output import JsonFlag, print_json, print_text
-from rigloop.cli._remote import RehearsalFlag, UrlOption, heading, print_loops
+from rigloop.cli._options import JsonFlag
+from rigloop.cli._output import print_json, print_text
+from rigloop.cli._remote import RehearsalFlag, UrlOption, print_loops
 from rigloop.files.history.database import is_history
 from rigloop.runtime.web.client import connect
 
@@ -72,7 +73,7 @@ def command(
     if as_json:
         print_json({**answer, "loop": loop, "simulated": client.rig["simulated"]})
         return
-    print_text(f"{heading(client)}: {loop or 'every loop'} took {json.dumps(payload)}\n")
+    print_text(f"{client}: {loop or 'every loop'} took {json.dumps(payload)}\n")
     print_loops(client, client.status(), [loop] if loop else loops)
 
 

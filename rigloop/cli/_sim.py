@@ -5,7 +5,8 @@ import typer
 from pydantic import ValidationError
 
 from rigloop._errors import InputError
-from rigloop.cli._live import DurationOption, RigArgument, SpeedOption, run_async, stop_on_signals
+from rigloop.cli._live import DurationOption, SpeedOption, run_async, stop_on_signals
+from rigloop.cli._options import RigArgument
 from rigloop.cli._output import note
 from rigloop.files.toml import dotted, explain
 from rigloop.rig.reader import read_rig

@@ -4,9 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rigloop.cli._live import RigArgument
-from rigloop.cli._options import keep_apart
-from rigloop.cli._output import JsonFlag, ReportOption, print_json, print_table, warn
+from rigloop.cli._options import JsonFlag, ReportOption, RigArgument, keep_apart
+from rigloop.cli._output import print_json, print_table, warn
 from rigloop.files.text import write_text
 from rigloop.rig.reader import read_rig
 from rigloop.sim.report import (

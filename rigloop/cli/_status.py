@@ -4,8 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rigloop.cli._output import JsonFlag, print_json, print_table, print_text
-from rigloop.cli._remote import RehearsalFlag, UrlOption, heading, print_loops
+from rigloop.cli._options import JsonFlag
+from rigloop.cli._output import print_json, print_table, print_text
+from rigloop.cli._remote import RehearsalFlag, UrlOption, print_loops
 from rigloop.runtime.web.client import connect
 
 
@@ -26,7 +27,7 @@ def command(
     if as_json:
         print_json({**status, "url": client.url})
         return
-    print_text(f"{heading(client)}\n")
+    print_text(f"{client}\n")
     if status["loops"]:
         print_loops(client, status, status["loops"])
     signals = [

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import Any
 
@@ -59,11 +59,27 @@ def _stamp(unix: float) -> str:
 class _Screen:
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
+        self.lines: deque[str] = deque(maxlen=_MOST_WAITING_LINES)
+        self.statuses: deque[Mapping[str, Any]] = deque(maxlen=1)
         self._trends: dict[str, deque[tuple[float | None, float]]] = {
             name: deque(maxlen=_TREND_POINTS) for name in list(rig.loops)[:_MOST_TRENDS]
         }
 
-    def render(self, status: Mapping[str, Any], width: int, plain: bool) -> RenderableType:
+    def draw(self, closing: threading.Event) -> None:
+        terminal = console(stderr=True)
+        plain = not terminal.encoding.startswith("utf")
+        with ExitStack() as stack:
+            live, is_last = None, False
+            while not is_last:
+                is_last = closing.wait(_REFRESH / 2)
+                while self.lines:
+                    (terminal.print if live else note)(for_user(self.lines.popleft()))
+                if self.statuses:
+                    live = live or stack.enter_context(Live(console=terminal, auto_refresh=False))
+                    view = self._render(self.statuses.pop(), terminal.width, plain)
+                    live.update(view, refresh=True)
+
+    def _render(self, status: Mapping[str, Any], width: int, plain: bool) -> RenderableType:
         loops = list(status["loops"].items())
         kind = f"simulated, {status['speed']:g}x speed" if status["simulated"] else "real rig"
         parts: list[RenderableType] = [Text(f"\n{status['name']} ({kind})", style="bold")]
@@ -106,45 +122,41 @@ class _Screen:
         return text + "\n"
 
 
-class _Printer(threading.Thread):
-    def __init__(self, rig: Rig) -> None:
-        super().__init__(name="rigloop-terminal", daemon=True)
-        self.lines: deque[str] = deque(maxlen=_MOST_WAITING_LINES)
-        self.statuses: deque[Mapping[str, Any]] = deque(maxlen=1)
-        self.closing = threading.Event()
-        self._screen = _Screen(rig)
+@asynccontextmanager
+async def printing_thread(
+    name: str, draw: Callable[[threading.Event], None]
+) -> AsyncIterator[None]:
+    """Runs `draw` where a blocked terminal cannot hold up a scan. Its event tells it to end."""
+    closing = threading.Event()
 
-    def run(self) -> None:
-        terminal = console(stderr=True)
-        plain = not terminal.encoding.startswith("utf")
-        with suppress(OSError, ValueError), ExitStack() as stack:  # the reader may go away
-            live = None
-            closing = False
-            while not closing:
-                closing = self.closing.wait(_REFRESH / 2)
-                while self.lines:
-                    (terminal.print if live else note)(for_user(self.lines.popleft()))
-                if self.statuses:
-                    live = live or stack.enter_context(Live(console=terminal, auto_refresh=False))
-                    view = self._screen.render(self.statuses.pop(), terminal.width, plain)
-                    live.update(view, refresh=True)
+    def run() -> None:
+        with suppress(OSError, ValueError):  # the reader may go away
+            draw(closing)
+
+    thread = threading.Thread(target=run, name=f"rigloop-{name}", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        closing.set()
+        await asyncio.to_thread(thread.join, 2.0)
 
 
 @asynccontextmanager
 async def terminal_view(runtime: Runtime, *, loops: bool = True) -> AsyncIterator[None]:
     """A service that shows events, and unless `loops` is false, the loops' values."""
-    printer = _Printer(runtime.rig)
+    screen = _Screen(runtime.rig)
     engine = runtime.engine
 
     def show_event(event: Event) -> None:
         source = f" (from {event.source})" if event.source else ""
         line = f"{_stamp(event.time)} {event.kind} {event.subject}: {event.text}{source}"
-        printer.lines.append("".join(c if c.isprintable() else " " for c in line))
+        screen.lines.append("".join(c if c.isprintable() else " " for c in line))
 
     async def refresh_view() -> None:
         while True:
             await asyncio.sleep(_REFRESH * max(1, len(engine.loops) / 50))
-            printer.statuses.append(runtime.status())
+            screen.statuses.append(runtime.status())
 
     async def log_values() -> None:
         while True:
@@ -153,20 +165,16 @@ async def terminal_view(runtime: Runtime, *, loops: bool = True) -> AsyncIterato
             for name in list(engine.loops)[:_MOST_LOOPS_SHOWN]:
                 cells = _loop_cells(runtime.rig, name, engine.loop_status(name))
                 line = "{}: {}, setpoint {}, measurement {}, output {}".format(*cells)
-                printer.lines.append(f"{_stamp(runtime.clock.unix())} loop {line}")
+                screen.lines.append(f"{_stamp(runtime.clock.unix())} loop {line}")
             watched = {name: signal.status() for name, signal in engine.signals.items()}
             if signals := _signal_cells(runtime.rig, watched):
                 line = ", ".join(" ".join(cells) for cells in signals)
-                printer.lines.append(f"{_stamp(runtime.clock.unix())} signals: {line}")
+                screen.lines.append(f"{_stamp(runtime.clock.unix())} signals: {line}")
 
     for event in engine.journal.recent:
         show_event(event)
     engine.journal.event_listeners.append(show_event)
-    printer.start()
-    if loops:
-        runtime.spawn("terminal", refresh_view() if sys.stderr.isatty() else log_values())
-    try:
+    async with printing_thread("terminal", screen.draw):
+        if loops:
+            runtime.spawn("terminal", refresh_view() if sys.stderr.isatty() else log_values())
         yield
-    finally:
-        printer.closing.set()
-        await asyncio.to_thread(printer.join, 2.0)

@@ -4,19 +4,9 @@ from typing import Annotated
 
 import typer
 
-from rigloop._errors import InputError
-from rigloop.cli._options import ForceFlag, keep_apart
-from rigloop.cli._output import (
-    JsonFlag,
-    ReportOption,
-    errors_in,
-    note,
-    print_json,
-    print_table,
-    print_text,
-    progress_bar,
-    warn,
-)
+from rigloop._errors import InputError, errors_in
+from rigloop.cli._options import ForceFlag, JsonFlag, ReportOption, keep_apart
+from rigloop.cli._output import note, print_json, print_table, print_text, progress_bar, warn
 from rigloop.commissioning.linear.closed_loop import (
     ClosedLoop,
     closed_loop_response,

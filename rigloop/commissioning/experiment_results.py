@@ -11,7 +11,8 @@ from rigloop.commissioning.linear.loop_checks import pairing_text
 from rigloop.commissioning.roma.array import Roma, relative_omega_array, roma_from_frequencies
 from rigloop.control.relay_rules import RelaySettings
 from rigloop.control.rounding import significant
-from rigloop.files.plants.plant import OperatingPoint, Plant
+from rigloop.files.plants.plant import Plant
+from rigloop.files.reports.fits import fitted_plant
 from rigloop.identification.experiments.relay_test import RelaySet, RelayTest
 from rigloop.identification.experiments.step_test import StepTest
 from rigloop.identification.linear.relay_fit import RelayFit, fit_relay
@@ -30,19 +31,13 @@ _APPROXIMATION_WARNING = (
 
 
 def plant_found(run: ExperimentRun[StepTest]) -> tuple[Plant, StepFit]:
-    test = run.experiment
-    log = run.logs()[""]
-    names: dict[str, Any] = {
-        "inputs": [tested.input for tested in test.loops],
-        "outputs": [tested.output for tested in test.loops],
-    }
-    fit = fit_steps(log.time, log.inputs, log.outputs, **names)
-    point = OperatingPoint(
-        inputs=[significant(value, _DIGITS) for value in test.rest.inputs],
-        outputs=[significant(value, _DIGITS) for value in test.rest.outputs],
-    )
-    errors: dict[str, Any] = {key: getattr(fit, key) for key in ("gain_low", "gain_high", "trust")}
-    return Plant(fit.G, **names, **errors, operating_point=point), fit
+    test, log = run.experiment, run.logs()[""]
+    inputs, outputs = [each.input for each in test.loops], [each.output for each in test.loops]
+    fit = fit_steps(log.time, log.inputs, log.outputs, inputs=inputs, outputs=outputs)
+    # The operating point is the one that the test measured, and not the fit's.
+    rest_inputs = np.array([significant(value, _DIGITS) for value in test.rest.inputs])
+    rest_outputs = np.array([significant(value, _DIGITS) for value in test.rest.outputs])
+    return fitted_plant(replace(fit, rest_inputs=rest_inputs, rest_outputs=rest_outputs)), fit
 
 
 def relay_found(run: ExperimentRun[RelayTest]) -> RelayFit:

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from rigloop.control.rounding import significant
 from rigloop.control.tank.curves import AreaCurve
 from rigloop.control.tank.model import MODEL_KEYS, UPPER_KEYS
 from rigloop.controllers.tank.settings import TankSettings
-from rigloop.identification.experiments.experiment import LoopUnderTest
-from rigloop.identification.experiments.fill_drain import SECOND_TANK_CURE, FillDrain, TankSetup
+from rigloop.identification.experiments.fill_drain import SECOND_TANK_CURE, FillDrain
 from rigloop.identification.tank.fit import Known, TankFit, fit_log, prepared_log
 from rigloop.rig.schema import Rig
 from rigloop.runtime.experiments.log import ExperimentLog
@@ -28,34 +26,15 @@ _MIN_COVERED = 0.75  # how far the test must go
 _MIN_REACHED = 0.4  # how far it must go if the pump can do no more, and the file has no setpoint
 
 
-@dataclass(frozen=True, kw_only=True)
 class TankTest:
     """What a finished test has shown. It can be pickled, to be fitted in another process."""
 
-    rig: Rig
-    loop: str
-    tested: LoopUnderTest
-    setup: TankSetup
-    log: ExperimentLog
-    noise: float
-    out_of_reach: bool
-
-    @classmethod
-    def of(cls, rig: Rig, loop: str, test: FillDrain, whole: ExperimentLog) -> Self:
-        return cls(
-            rig=rig,
-            loop=loop,
-            tested=test.tested,
-            setup=test.setup,
-            log=whole.excerpt(test.excerpts()[""]._replace(path=None)),
-            noise=test.noise[0],
-            out_of_reach=test.out_of_reach,
-        )
-
-    @property
-    def asked(self) -> TankSettings | None:
-        controller = self.rig.loops[self.loop].controller
-        return controller if isinstance(controller, TankSettings) else None
+    def __init__(self, rig: Rig, loop: str, test: FillDrain, whole: ExperimentLog) -> None:
+        self.rig, self.loop, self.tested, self.setup = rig, loop, test.tested, test.setup
+        self.log = whole.excerpt(test.excerpts()[""]._replace(path=None))
+        self.noise, self.out_of_reach = test.noise[0], test.out_of_reach
+        controller = rig.loops[loop].controller
+        self.asked = controller if isinstance(controller, TankSettings) else None
 
 
 def tank_found(test: TankTest) -> TankFit:

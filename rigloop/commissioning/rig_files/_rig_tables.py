@@ -17,7 +17,7 @@ from rigloop.control.linear.pid import Scan
 from rigloop.control.linear.transfer import TransferMatrix
 from rigloop.control.rounding import significant
 from rigloop.files.plants.plant import SECONDS_PER_UNIT, Plant
-from rigloop.rig.loops import SHORTEST_PERIOD, LoopSettings
+from rigloop.rig.loops import SHORTEST_PERIOD
 from rigloop.rig.schema import Rig
 
 # Sampling may raise the sensitivity peak by this factor without a warning.
@@ -54,33 +54,15 @@ def group_table(tuning: Tuning, loops: Sequence[str]) -> dict[str, Any]:
     return {}
 
 
-def require_stable(plant: Plant, tuning: Tuning) -> None:
-    """Checks stability again, since a Tuning may be made by hand or for another plant."""
-    if not is_stable(paired_plant(plant, tuning.inputs), tuning.feedback()):
-        raise RigloopError(
-            "The tuning is unstable, so no rig file is written. Try another pairing or method."
-        )
-
-
-def sampling_warnings(plant: Plant, tuning: Tuning, loops: Sequence[LoopSettings]) -> list[str]:
-    """Warns if the loops' scans raise the sensitivity peak above the tuning's.
+def sampling_warnings(plant: Plant, tuning: Tuning, rig: Rig, loops: Sequence[str]) -> list[str]:
+    """Warns if the loops' scans, or a relay's cycle, raise the sensitivity peak above the tuning's.
 
     It is a RigloopError if the scanned loop is unstable, or the log cannot vouch for it.
     """
     G, seconds = paired_plant(plant, tuning.inputs), plant.seconds_per_unit
-    scans = tuple(Scan(loop.period / seconds, loop.filter_time / seconds) for loop in loops)
-    tuned, sampled = tuning.feedback(), replace(tuning, scans=scans).feedback()
-    slower = (
-        "a longer `delay` under [weights]" if tuning.method in DESIGNS else "`closed_loop_time=`"
-    )
-    if tuning.method == "optimal":
-        slower = "a lower `ms=`"
-    cure = f"Shorten the loops' period or filter_time, or tune for a slower response, by {slower}."
-    if all(loop.period <= SHORTEST_PERIOD and not loop.filter_time for loop in loops):
-        cure = (
-            f"No period can be under {SHORTEST_PERIOD:g} s: check the plant's time_unit, or tune "
-            f"for a slower response, by {slower}."
-        )
+    tuned = tuning.feedback()
+    sampled = replace(tuning, scans=scans_of(rig, loops, seconds)).feedback()
+    cure = _cure(tuning.method, scans_of(rig, loops))
     if not is_stable(G, sampled):
         raise RigloopError(
             "The rig's period and filter_time would make this tuning unstable, so no rig file is "
@@ -89,33 +71,48 @@ def sampling_warnings(plant: Plant, tuning: Tuning, loops: Sequence[LoopSettings
     uncertainty = Uncertainty(plant, tuning.inputs)
     if uncertainty.is_known and math.isinf(uncertainty.worst_peak(sampled)):
         raise RigloopError(f"No rig file is written. {uncertainty.objection()}")
-    before, after = _peaks(G, tuned, sampled)
+    warnings = []
+    if harm := _harm(G, tuned, sampled):
+        warnings.append(f"The rig's period and filter_time {harm}. {cure}")
+    if slow := [name for name in loops if hold_time(rig, name) > rig.loops[name].period]:
+        # A relay gives one pulse in a cycle, so at worst it acts as a scan of that length.
+        scans = (
+            Scan(hold_time(rig, n) / seconds, rig.loops[n].filter_time / seconds) for n in loops
+        )
+        pulsed = replace(tuning, scans=tuple(scans)).feedback()
+        harm = _harm(G, tuned, pulsed) if is_stable(G, pulsed) else "make the loop swing"
+        if harm:
+            cycles = ", ".join(f"{rig.loops[n].output} ({hold_time(rig, n):g} s)" for n in slow)
+            warnings.append(
+                f"The figures leave out the cycle of {cycles}, which can {harm}. Shorten the "
+                "cycle, or tune for a slower response, and check with `rigloop simulate`."
+            )
+    return warnings
+
+
+def _cure(method: str, scans: Sequence[Scan]) -> str:
+    slower = "a lower `ms=`" if method == "optimal" else "`closed_loop_time=`"
+    if method in DESIGNS:
+        slower = "a longer `delay` under [weights]"
+    faster = "Shorten the loops' period or filter_time"
+    if all(scan.period <= SHORTEST_PERIOD and not scan.filter_time for scan in scans):
+        faster = f"No period can be under {SHORTEST_PERIOD:g} s: check the plant's time_unit"
+    return f"{faster}, or tune for a slower response, by {slower}."
+
+
+def _harm(G: TransferMatrix, tuned: TransferMatrix, run: TransferMatrix) -> str | None:
+    """What the controller as it is `run` does to the sensitivity peak, if that matters."""
+    omega = frequencies_for(G, tuned)
+    before, after = (sensitivity_peak(G.response(omega), K.response(omega)) for K in (tuned, run))
     if after < _HARMLESS * before:
-        return []
-    return [
-        f"The rig's period and filter_time raise the sensitivity peak from {before:.3g} to "
-        f"{after:.3g}. {cure}"
-    ]
+        return None
+    return f"raise the sensitivity peak from {before:.3g} to {after:.3g}"
 
 
-def relay_warnings(plant: Plant, tuning: Tuning, rig: Rig, loops: Sequence[str]) -> list[str]:
-    """A relay gives one pulse in a cycle, so at worst it acts as a scan of that length."""
-    slow = [name for name in loops if hold_time(rig, name) > rig.loops[name].period]
-    if not slow:
-        return []
-    G, seconds = paired_plant(plant, tuning.inputs), plant.seconds_per_unit
-    scans = (Scan(hold_time(rig, n) / seconds, rig.loops[n].filter_time / seconds) for n in loops)
-    pulsed, effect = replace(tuning, scans=tuple(scans)).feedback(), "make the loop swing"
-    if is_stable(G, pulsed):
-        before, after = _peaks(G, tuning.feedback(), pulsed)
-        if after < _HARMLESS * before:
-            return []
-        effect = f"raise the sensitivity peak from {before:.3g} to {after:.3g}"
-    cycles = ", ".join(f"{rig.loops[n].output} ({hold_time(rig, n):g} s)" for n in slow)
-    return [
-        f"The figures leave out the cycle of {cycles}, which can {effect}. Shorten the cycle, or "
-        "tune for a slower response, and check with `rigloop simulate`."
-    ]
+def scans_of(rig: Rig, loops: Sequence[str], seconds: float = 1.0) -> tuple[Scan, ...]:
+    """In a time unit of so many `seconds`."""
+    settings = (rig.loops[name] for name in loops)
+    return tuple(Scan(loop.period / seconds, loop.filter_time / seconds) for loop in settings)
 
 
 def hold_time(rig: Rig, loop: str) -> float:
@@ -123,8 +120,3 @@ def hold_time(rig: Rig, loop: str) -> float:
     settings = rig.loops[loop]
     signal = rig.signals.get(settings.output)
     return max(settings.period, (signal.cycle or 0.0) if signal else 0.0)
-
-
-def _peaks(G: TransferMatrix, tuned: TransferMatrix, run: TransferMatrix) -> list[float]:
-    omega = frequencies_for(G, tuned)
-    return [sensitivity_peak(G.response(omega), K.response(omega)) for K in (tuned, run)]

@@ -8,9 +8,9 @@ import numpy as np
 
 from rigloop._errors import InputError
 from rigloop.commissioning.linear.tuning import StateSpace, Tuning
-from rigloop.commissioning.rig_files._rig_tables import hold_time
+from rigloop.commissioning.rig_files._rig_tables import hold_time, scans_of
 from rigloop.commissioning.rig_files.wiring import recorded_input_notes
-from rigloop.control.linear.pid import LoopTuning, Scan
+from rigloop.control.linear.pid import LoopTuning
 from rigloop.control.linear.transfer import Transfer, TransferMatrix
 from rigloop.controllers.pid import PidSettings
 from rigloop.files.logs.names import recorded_name
@@ -106,7 +106,7 @@ def _laws(rig: Rig, names: list[str]) -> dict[tuple[str, str], Transfer]:
 
 def _feedback(rig: Rig, loops: Sequence[str], group: GroupSettings | None = None) -> TransferMatrix:
     """By the same model of the scan as `tune` uses."""
-    scans = tuple(Scan(rig.loops[name].period, rig.loops[name].filter_time) for name in loops)
+    scans = scans_of(rig, loops)
     tuning = partial(Tuning, method="rig", inputs=tuple(range(len(loops))), scans=scans)
     if group and (system := group.state_space):
         a, b, c, d = (np.array(m, float) for m in (system.a, system.b, system.c, system.d))

@@ -4,14 +4,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from rigloop._errors import RigloopError
+from rigloop.commissioning.linear.loop_checks import paired_plant
+from rigloop.commissioning.linear.stability import is_stable
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files._new_rig import new_rig_text
 from rigloop.commissioning.rig_files._retuned_rig import retune
-from rigloop.commissioning.rig_files._rig_tables import (
-    relay_warnings,
-    require_stable,
-    sampling_warnings,
-)
+from rigloop.commissioning.rig_files._rig_tables import sampling_warnings
 from rigloop.files.plants.plant import Plant, as_plant
 from rigloop.files.text import check_free
 from rigloop.rig.editor import RigEditor
@@ -36,7 +35,11 @@ def write_tuned_rig(
     plant, path = as_plant(plant), Path(path)
     check_free(path, overwrite=overwrite)
     tuning = tuning.for_plant(plant)
-    require_stable(plant, tuning)
+    # Checked again, since a Tuning may be made by hand or for another plant.
+    if not is_stable(paired_plant(plant, tuning.inputs), tuning.feedback()):
+        raise RigloopError(
+            "The tuning is unstable, so no rig file is written. Try another pairing or method."
+        )
     if rig is None:
         text, duration = new_rig_text(plant, tuning)
         editor = RigEditor(path, text.encode())
@@ -49,8 +52,7 @@ def write_tuned_rig(
         editor = RigEditor(Path(rig))
         loops, notes = retune(editor, plant, tuning, auto=auto, folder=path.parent)
     tuned = editor.checked(path)
-    notes += sampling_warnings(plant, tuning, [tuned.loops[name] for name in loops])
-    notes += relay_warnings(plant, tuning, tuned, loops)
+    notes += sampling_warnings(plant, tuning, tuned, loops)
     if waiting := ", ".join(name for name in loops if tuned.loops[name].mode == "manual"):
         notes.append(f"Starting in manual, as before: {waiting}. `auto=True` changes that.")
     return notes + editor.save(path)[1]

@@ -7,6 +7,7 @@ from dataclasses import replace
 from rigloop._errors import InputError, suggest
 from rigloop.commissioning.linear.tuning import Tuning
 from rigloop.commissioning.rig_files._new_rig import signal_name
+from rigloop.commissioning.rig_files._rig_tables import scans_of
 from rigloop.control.linear.pid import Scan
 from rigloop.controllers.pid import PidSettings
 from rigloop.files.logs.names import recorded_name
@@ -59,11 +60,7 @@ class Wiring:
 
     def scans(self) -> tuple[Scan, ...]:
         """In the plant's time unit."""
-        loops, seconds = (
-            (self._rig.loops[name] for name in self.loops),
-            self._plant.seconds_per_unit,
-        )
-        return tuple(Scan(loop.period / seconds, loop.filter_time / seconds) for loop in loops)
+        return scans_of(self._rig, self.loops, self._plant.seconds_per_unit)
 
     def spans(self) -> list[float]:
         """How far each loop's input can move."""

@@ -81,7 +81,7 @@ def loops_under_test(
     under_test = []
     for name in loops:
         loop = rig.loops[name]
-        signal = rig.signals[loop.measure]
+        signal, actuator = rig.signals[loop.measure], rig.signals.get(loop.output)
         least = _FEWEST_SCANS_IN_A_TIME_SCALE * loop.period
         if time_scale and time_scale < least:
             raise InputError(f"`time_scale=`: give {least:g} s or more, for loop {name}'s period.")
@@ -97,9 +97,7 @@ def loops_under_test(
                 time_scale=time_scale or time_scale_of(loop.controller, loop.period),
                 filter_time=loop.filter_time,
                 start=starts.get(name),
-                cycle=(rig.signals[loop.output].cycle or 0.0)
-                if loop.output in rig.signals
-                else 0.0,
+                cycle=(actuator.cycle or 0.0) if actuator else 0.0,
             )
         )
     return under_test

@@ -5,13 +5,13 @@ from contextlib import suppress
 from typing import Any
 
 from rigloop.drivers.reading import Quality
+from rigloop.files.strict_json import to_json
 from rigloop.runtime.engine.alarms import AlarmState
 from rigloop.runtime.engine.commands import CommandRefused, parse_payload
 from rigloop.runtime.engine.journal import Sample, SignalSample
 from rigloop.runtime.engine.modes import Mode
 from rigloop.runtime.engine.scan import timing_status
 from rigloop.runtime.live.runtime import Runtime
-from rigloop.runtime.strict_json import to_json
 from rigloop.runtime.telemetry._outbox import Outbox
 
 # Users' databases hold these numbers: add to them, and never change one.

@@ -12,10 +12,10 @@ from aiohttp import web
 from rigloop._errors import InputError, suggest
 from rigloop.controllers.abilities import HasFaceplate, summary_of
 from rigloop.controllers.kind import ControllerSettings
+from rigloop.files.strict_json import to_json
 from rigloop.runtime.engine.commands import MAX_COMMAND_BYTES, CommandRefused, parse_payload
 from rigloop.runtime.engine.journal import Event
 from rigloop.runtime.live.runtime import Runtime
-from rigloop.runtime.strict_json import to_json
 from rigloop.runtime.web._replies import Refusal, existing, reply
 from rigloop.runtime.web.autotune_service import AutotuneService
 from rigloop.runtime.web.fault_switch import FaultSwitch

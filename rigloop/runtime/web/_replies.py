@@ -5,7 +5,7 @@ from collections.abc import Collection
 from aiohttp import web
 
 from rigloop._errors import suggest
-from rigloop.runtime.strict_json import to_json
+from rigloop.files.strict_json import to_json
 
 
 class Refusal(Exception):

@@ -44,6 +44,10 @@ class RigClient:
         self.rig.setdefault("signals", {})  # an earlier release has none
         self._headers["Rigloop-Run"] = self.rig["run_id"]
 
+    def __str__(self) -> str:
+        kind = "simulated" if self.rig["simulated"] else "real rig"
+        return f"{self.rig['name']} ({kind}) at {self.url}"
+
     def status(self) -> dict[str, Any]:
         return self._ask("status")
 

@@ -14,7 +14,7 @@ from functools import partial
 import pytest
 
 from rigloop import workers
-from rigloop.runtime.strict_json import to_json
+from rigloop.files.strict_json import to_json
 from rigloop.runtime.web import _api, _history_api
 from rigloop.runtime.web._history_api import MAX_AT_ONCE
 from rigloop.runtime.web._server import MAX_CONNECTIONS
