@@ -127,6 +127,7 @@ async def test_a_crash_in_a_trial_brings_back_the_old_tuning_and_setpoint(starte
     leased(world.engine).trial("a", OTHER_PID, 30.0)
     await world.run(60)
     assert world.values["a_in"] == pytest.approx(30, abs=0.5)
+    assert world.engine.loops["a"].last_sample.setpoint == 50  # records show the operator's
     await crash(world)
     loop = world.engine.loops["a"]
     assert (loop.mode, loop.tuning.k, loop.setpoint.target) == ("auto", 1.0, 50)

@@ -145,7 +145,6 @@ class SingleLaw(Law):
         if trial is not self._trial:
             shifted = replace(limits, low=limits.low - load, high=limits.high - load)
             self._trial_controller.use(trial.tuning, shifted)
-            loop.reference = None
             if not self._trial or trial.start is not None:
                 loop.handover = RESTART
                 present = present if trial.start is None else trial.start

@@ -322,13 +322,12 @@ class Loop:
         if not math.isfinite(self.output):
             raise ArithmeticError(f"the output became {self.output}")
         self.destination.send(self.output, self.source)
-        setpoint, in_control = self.setpoint, self.source is LAW
-        shown = setpoint.working if in_control else setpoint.target
+        setpoint, in_control = self.setpoint, self.source is LAW and not self.trial
         fields = (
             self.name,
             self.last_sample.seq + 1 if self.last_sample else 0,
             time,
-            self.trial.setpoint if self.trial else shown,
+            setpoint.working if in_control else setpoint.target,
             self.measurement,
             self.output,
             self.mode,
