@@ -5,7 +5,7 @@ from typing import Any
 
 from rigloop.commissioning.linear.closed_loop import closed_loop_response
 from rigloop.commissioning.linear.tuning import Tuning
-from rigloop.control.linear.pid import LoopTuning, Scan
+from rigloop.control.linear.pid import Scan, tuning_from
 from rigloop.files.plants.plant import Plant
 from rigloop.rig.schema import Rig
 
@@ -20,7 +20,7 @@ def json_report(rig: Rig, loop: str, result: Mapping[str, Any]) -> dict[str, Any
     tuning = Tuning(
         method="optimal",
         inputs=(0,),
-        loops=(LoopTuning.from_settings(result["settings"]),),
+        loops=(tuning_from(result["settings"]),),
         time_unit="s",
         stable=after["stable"],
         scans=(Scan(settings.period, settings.filter_time),),

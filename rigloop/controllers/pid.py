@@ -70,9 +70,9 @@ class PidSettings(ControllerSettings, KnowsItsSpeed, HasFaceplate):
 
     @property
     def tuning(self) -> "LoopTuning":
-        from rigloop.control.linear.pid import LoopTuning  # it loads numpy, which `run` avoids
+        from rigloop.control.linear.pid import tuning_from  # it loads numpy, which `run` avoids
 
-        return LoopTuning.from_settings(self.model_dump())
+        return tuning_from(self.model_dump())
 
     @property
     def parallel(self) -> ParallelPid:

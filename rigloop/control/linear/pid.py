@@ -40,11 +40,6 @@ class LoopTuning:
         if not (0 <= (self.setpoint_weight or 0) <= 2 and 0 <= (self.derivative_weight or 0) <= 1):
             raise InputError("setpoint_weight must be 0 to 2, and derivative_weight 0 to 1.")
 
-    @classmethod
-    def from_settings(cls, settings: Mapping[str, Any]) -> "LoopTuning":
-        """From a rig file's controller table. Its other keys, such as `kind`, are ignored."""
-        return cls(**{key.name: settings[key.name] for key in fields(cls) if key.name in settings})
-
     def settings(self) -> dict[str, Any]:
         """By name, without the weights that are left open."""
         return {key: value for key, value in vars(self).items() if value is not None or key == "ti"}
@@ -115,3 +110,9 @@ def own_paths(G: TransferMatrix, mixing: Floats) -> list[Transfer]:
         sum((g * float(d) for g, d in zip(row, column, strict=True) if d), Transfer())
         for row, column in zip(G, mixing.T, strict=True)
     ]
+
+
+def tuning_from(settings: Mapping[str, Any]) -> LoopTuning:
+    """From a rig file's controller table. Its other keys, such as `kind`, are ignored."""
+    names = [key.name for key in fields(LoopTuning)]
+    return LoopTuning(**{name: settings[name] for name in names if name in settings})
