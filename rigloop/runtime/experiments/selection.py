@@ -43,9 +43,10 @@ def loop_named(rig: Rig, name: str, setting: str, *, key: str | None = None) -> 
     choices = {each: each for each in rig.loops} | signals
     found = choices.get(name) or {k.casefold(): v for k, v in choices.items()}.get(name.casefold())
     if found is None:
-        what = {None: "is no loop", "measure": "is measured by no loop"}.get(key, "no loop drives")
+        problems = {None: "{} is no loop", "measure": "no loop measures {}"}
+        problem = problems.get(key, "no loop drives {}").format(repr(name[:80]))
         cure = suggest(name, signals or choices)
-        raise InputError(f"`{setting}=`: in {rig.path}, {name[:80]!r} {what}. {cure}")
+        raise InputError(f"`{setting}=`: in {rig.path}, {problem}. {cure}")
     return found
 
 
