@@ -85,7 +85,7 @@ class Scaling:
             margin = _RANGE_MARGIN * (ends[1] - ends[0])
             good = self.counts_of(ends[0] - margin), self.counts_of(ends[1] + margin)
         self._least_good, self._most_good = sorted(good)
-        self._last_good = Reading(None, None, Quality.STALE)
+        self.last_good = Reading(None, None, Quality.STALE)
 
     def value_of(self, counts: float) -> float:
         return self._first_value + (counts - self._first_count) * self.slope
@@ -115,14 +115,14 @@ class Scaling:
         return self._least_good <= counts <= self._most_good and counts not in self.invalid
 
     def reading(self, counts: float) -> Reading:
-        if counts == self._last_good.raw:  # status words and steady outputs seldom change
-            return self._last_good
+        if counts == self.last_good.raw:  # status words and steady outputs seldom change
+            return self.last_good
         if counts in self.invalid:
             return Reading(None, counts, Quality.BAD, f"{counts:.10g} counts mean a failed sensor")
         value = self._first_value + (counts - self._first_count) * self.slope
         if self._least_good <= counts <= self._most_good:
-            self._last_good = Reading(value, counts, _GOOD)
-            return self._last_good
+            self.last_good = Reading(value, counts, _GOOD)
+            return self.last_good
         if not math.isfinite(counts):
             return Reading(None, counts, Quality.BAD, "it is not a number")
         if (level := self.electrical(counts)) is None:

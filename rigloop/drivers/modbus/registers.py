@@ -64,7 +64,9 @@ class RegisterPlan:
                 continue
             for name, channel, offset, is_word in places:
                 if is_word and (word := reply[offset]) < 0x8000:  # it needs no conversion
-                    readings[name] = channel.scaling.reading(word)
+                    scaling = channel.scaling
+                    known = scaling.last_good  # most status words never change
+                    readings[name] = known if word == known.raw else scaling.reading(word)
                 else:
                     readings[name] = channel.reading(channel.counts_in(reply, offset))
         if refused:
@@ -81,7 +83,9 @@ class RegisterPlan:
     def encode(self, values: Values) -> list[Write]:
         """Words that touch are joined. A write never spans a gap."""
         writes: list[Write] = []
-        coils, end = [], -1
+        coils: list[Write] = []
+        joined: list[int] = []  # the cells of the last write
+        end = last = -1  # the address at which they end, and at which they must end
         for name, channel, table, start in self._targets:
             if name not in values:
                 continue
@@ -89,12 +93,13 @@ class RegisterPlan:
             if table is _COIL:
                 coils.append((table, start, cells))
                 continue
-            joins = start == end and self._joins_writes
-            if joins and len(writes[-1][2]) + len(cells) <= MOST_REGISTERS_WRITTEN:
-                writes[-1][2].extend(cells)
+            after = start + len(cells)
+            if start == end and after <= last and self._joins_writes:
+                joined += cells
             else:
-                writes.append((_HOLDING, start, cells))
-            end = start + len(cells)
+                joined, last = cells, start + MOST_REGISTERS_WRITTEN
+                writes.append((_HOLDING, start, joined))
+            end = after
         if coils:  # before the beat, unless that shares its request with an output
             beat_is_alone = BEAT in values and writes[-1][1] == self.channels[BEAT].address.start
             at = len(writes) - beat_is_alone

@@ -122,7 +122,7 @@ class SingleLaw(Law):
         if self._tuner:
             self._self_tune(self._tuner, dt)
         self._last_output = loop.output
-        if not loop.trial:
+        if self._trial and not loop.trial:
             self._trial = None
 
     def _regulate(self, dt: float) -> float:
@@ -188,9 +188,10 @@ class SingleLaw(Law):
         if loop.handover is RESTART or self._ideal_is_new:
             loop.reference, self._ideal_is_new = loop.measurement or 0.0, False
             ideal.reset(loop.reference)
+        elif dt == self._period:
+            loop.reference = ideal.update(loop.setpoint.working)
         else:
-            scans = 1 if dt == self._period else min(round(dt / self._period), _MOST_CAUGHT_UP)
-            for _ in range(scans):
+            for _ in range(min(round(dt / self._period), _MOST_CAUGHT_UP)):
                 loop.reference = ideal.update(loop.setpoint.working)
 
     def _self_tune(self, tuner: SelfTuner, dt: float) -> None:

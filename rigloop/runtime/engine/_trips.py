@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from operator import le
 
 from rigloop.drivers.reading import Reading
 from rigloop.rig.loops import InterlockSettings, LoopSettings, TripSettings
@@ -111,7 +112,8 @@ class Trips:
         for key, interlock in loop.interlocks_by_key.items():
             watch(key, interlock, interlock.signal, interlock.is_met, "the interlock is met")
         if high := loop.trip_high:
-            watch("trip_high", high, loop.measure, lambda y: y >= high.limit, "above trip_high")
+            is_reached = partial(le, high.limit)  # limit <= measurement
+            watch("trip_high", high, loop.measure, is_reached, "above trip_high")
         if low := loop.trip_low:
             alarm = self._add_alarm("trip_low")
             self.by_name["trip_low"] = LowTrip(alarm, self._action(low.output), loop, span)

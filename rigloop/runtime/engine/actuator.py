@@ -173,21 +173,23 @@ class Actuator:
 
     # Writing.
 
-    def words(self, is_fresh: bool, now: float) -> Values:
-        """What to write now. Any command but the safe one needs a good reading that `is_fresh`."""
+    def add_words(self, values: Values, is_fresh: bool, now: float) -> None:
+        """Add what to write. Any command but the safe one needs a good reading that `is_fresh`."""
         command = self.command
         if not (is_fresh and self.applied is not None) and command != self.safe:
             command = None
         if self.output.is_plain:
-            return {} if command is None else {self.name: command}
+            if command is not None:
+                values[self.name] = command
+            return
         self._writing = None
         if command is None:
-            return self.output.words_without_command()
-        if words := self.output.words(command, self.source, now):
+            values |= self.output.words_without_command()
+        elif words := self.output.words(command, self.source, now):
+            values |= words
             self._writing = command
         else:  # the device has this command already
             self._sent = command
-        return words
 
     def safe_words(self) -> Values:
         self._writing = self.safe

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Mapping
+from operator import attrgetter
 
 from rigloop.drivers.interface import Failures, LinkDown, Values
 from rigloop.drivers.reading import Quality, Reading
@@ -107,8 +108,9 @@ class Exchange:
                     health.went_safe()
                 self._had_a_beat = beat.raw != RELEASED and health.may_write
         health.answered(now)
-        # The points of one refused request share its reason, so it is counted once.
-        health.errors += len({r.reason for r in result.values() if r.raw is None})
+        if None in map(attrgetter("raw"), result.values()):
+            # The points of one refused request share its reason, so it is counted once.
+            health.errors += len({r.reason for r in result.values() if r.raw is None})
 
     @property
     def _was_interrupted(self) -> bool:
@@ -149,7 +151,7 @@ class Exchange:
         else:
             values, is_fresh = {}, now - self.read_at <= self._longest_gap
             for actuator in self._actuators:
-                values |= actuator.words(is_fresh, now)
+                actuator.add_words(values, is_fresh, now)
         if self._watchdog and not (health.beat_failure or health.runaway_outputs):
             values[BEAT] = self._watchdog.next_beat(now)
         return values
@@ -168,7 +170,7 @@ class Exchange:
             if actuator.output.due <= now + 1e-6:
                 actuator.output.due = math.inf
                 if self._linked and self.health.may_write and actuator.command is not None:
-                    values |= actuator.words(is_fresh and not actuator.write_failure, now)
+                    actuator.add_words(values, is_fresh and not actuator.write_failure, now)
         return values
 
     def confirm(self, values: Values, failures: Failures, now: float) -> None:

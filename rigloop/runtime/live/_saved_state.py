@@ -128,7 +128,7 @@ class StateFile:
         for name, state in states.items():
             loop = engine.loops[name]
             if actuator := engine.actuators.get(loop.settings.output):
-                actuator.output.failed_before = state.output_distrusted
+                actuator.output.is_distrusted = state.output_distrusted
             if not state.fingerprint or trips_only:
                 continue
             unchanged = state.fingerprint == self._fingerprints[name]

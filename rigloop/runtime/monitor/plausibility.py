@@ -76,9 +76,12 @@ class Plausibility:
         `setpoint` is None unless in auto. `may_test` is whether a test could have the output.
         """
         self._time += dt
-        watch, jumped = self._watch, False
-        was_held = self._frozen.repeats > CONFIRM * self._frozen.interval
-        value, warning = self._check_frozen(value)
+        watch, detector, jumped, warning = self._watch, self._frozen, False, None
+        was_held = detector.repeats > CONFIRM * detector.interval
+        if value is not None:
+            detector.update(value)
+            if detector.is_frozen or self.frozen:
+                value, warning = self._follow_freeze(value)
         if value is None:
             self._scans_unread += 1
         elif not self._started:
@@ -112,27 +115,23 @@ class Plausibility:
         The other detectors start again at the next `update`.
         """
         self._restart_watch()
-        value, self.warning = self._check_frozen(value)
-        return value
-
-    def _check_frozen(self, value: float | None) -> tuple[float | None, str | None]:
-        """The reading, or None if it is bad. Then the warning, if the monitor may not act."""
         if value is not None:
             self._frozen.update(value)
-            if self._frozen.is_frozen and not self._setup.acts:
-                return value, FROZEN
-            if self._frozen.is_frozen or self._awaits_change or self.frozen:
-                self._follow_freeze()
-        return None if self.frozen else value, None
+            value, self.warning = self._follow_freeze(value)
+        return value
 
-    def _follow_freeze(self) -> None:
+    def _follow_freeze(self, value: float) -> tuple[float | None, str | None]:
+        """The reading, or None if it is bad. Then the warning, if the monitor may not act."""
         detector = self._frozen
+        if not self._setup.acts:
+            return value, FROZEN if detector.is_frozen else None
         self._awaits_change &= detector.repeats > 0
         # A sensor with no noise may stay constant even when it works again, so the wait must end.
         overdue = detector.repeats * self._setup.period >= LONGEST_HOLD
         if self._awaits_change and overdue and not detector.noisy:
             self._awaits_change, self.trip = False, self._test_cause
         self.frozen = detector.is_frozen or self._awaits_change
+        return None if self.frozen else value, None
 
     def _has_jumped(self, value: float, was_held: bool) -> bool:
         """Whether the reading has come back after a gap, or far from a value that was held.
@@ -183,6 +182,6 @@ class Plausibility:
                 self._watch.passed(test, value)
             elif self._frozen.repeats * self._setup.period >= test.age:
                 self._awaits_change = True  # constant through the test: it may be a lost echo
-                self._follow_freeze()
+                self._follow_freeze(value)
             else:
                 self.trip = self._test_cause

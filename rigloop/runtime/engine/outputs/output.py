@@ -46,7 +46,9 @@ class Output:
         self.is_plain = not (is_timed or signal.write_only or self._on_change or signal.run)
         self.due = math.inf
         self.has_failed = False  # in this run, a word did not hold what was written
-        self.failed_before = False  # the same in the last run, until enough reads are checked
+        # The words that are read back may show something other than the command. A restart sets
+        # this if one failed in the last run, and it then lasts until enough reads are checked.
+        self.is_distrusted = False
         self.held_instead: float | None = None  # what an analogue word reads while its check fails
         self._checked_reads = 0
         self._written: Values = {}  # the last acknowledged value of each word
@@ -54,11 +56,6 @@ class Output:
         self._unconfirmed: set[str] = set()  # words whose last write failed, so it is repeated
         self._written_at = -math.inf
         self._commands: deque[tuple[float, float]] = deque()  # (when it was last in force, value)
-
-    @property
-    def is_distrusted(self) -> bool:
-        """Whether the words that are read back may show something other than the command."""
-        return self.has_failed or self.failed_before
 
     def observe(
         self, result: Mapping[str, Reading], sent: float | None, now: float, *, interrupted: bool
@@ -129,7 +126,8 @@ class Output:
                     self._believed[point] = held
         self._alarm.set(problem)
         self.has_failed |= problem is not None
-        self.failed_before &= self._checked_reads < _READS_TO_TRUST * len(self._checks)
+        is_unproved = self._checked_reads < _READS_TO_TRUST * len(self._checks)
+        self.is_distrusted = self.has_failed or (self.is_distrusted and is_unproved)
 
     def words(self, command: float, source: Source, now: float) -> Values:
         """What to write for `command`. It may be nothing."""
