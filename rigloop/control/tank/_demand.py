@@ -38,6 +38,8 @@ class FlowDemand:
     with the level. An observer with the gain `wn` moves it out, and leaves the sum unchanged.
     """
 
+    __slots__ = ("_ki", "_kp", "_moved", "_wn", "area", "loss", "rate")
+
     def __init__(self, kp: float, ki: float, wn: float) -> None:
         self._kp, self._ki, self._wn = kp, ki, wn
         self.rate = self.loss = 0.0
@@ -89,6 +91,8 @@ class FlowDemand:
 
 class ActuatorCurve:
     """The actuator's flow for a command, continued below its threshold: see _DEAD_ZONE_WEIGHT."""
+
+    __slots__ = ("_is_direct", "_leak", "_model", "_threshold")
 
     def __init__(self, model: TankModel) -> None:
         self._model, self._threshold = model, model.command_for(0.0)

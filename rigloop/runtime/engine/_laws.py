@@ -59,6 +59,8 @@ class Law:
 class _Controller:
     """A loop's control law, rebuilt without a bump whenever its settings change."""
 
+    __slots__ = ("_last", "_law", "_limits", "_loop", "_tuning")
+
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
         self._tuning: ControllerSettings | None = None

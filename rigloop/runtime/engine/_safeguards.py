@@ -24,6 +24,13 @@ _RETESTING = "the sensor needs test after test: check it, the actuator and the l
 
 
 class Safeguards:
+    __slots__ = (
+        "_cycle", "_fault_alarm", "_inputs", "_limit_alarms", "_limits", "_model", "_model_alarm",
+        "_monitor", "_note_test", "_settings", "_setup", "_span", "_sticking_alarm", "_stiction",
+        "_test_alarm", "_unit", "_upper_fault", "_upper_warning", "_upper_watch", "before_test",
+        "judges_experiments", "sensor_range", "test", "trips", "upper",
+    )  # fmt: skip
+
     def __init__(self, rig: Rig, name: str, board: AlarmBoard) -> None:
         self._settings = settings = rig.loops[name]
         signal = rig.signals[settings.measure]

@@ -8,6 +8,11 @@ from rigloop.rig.loops import LoopSettings
 class Setpoint:
     """`target` is what was asked for. `working` is the ramped value that the law uses."""
 
+    __slots__ = (
+        "_limits", "_next_entry", "_ramp", "_schedule", "given", "moves_by_itself",
+        "schedule_delay", "target", "working",
+    )  # fmt: skip
+
     def __init__(self, settings: LoopSettings, limits: tuple[float, float]) -> None:
         self._schedule = settings.schedule
         self._ramp = settings.setpoint_ramp

@@ -98,6 +98,8 @@ class LowTrip(Trip):
 class Trips:
     """One loop's trips. Of several that are latched, the one nearest to safety sets the output."""
 
+    __slots__ = ("_add_alarm", "_safe_output", "by_name")
+
     def __init__(self, name: str, loop: LoopSettings, span: float, board: AlarmBoard) -> None:
         self._add_alarm = partial(board.add, priority="high", loop=name)
         self._safe_output = loop.safe_output

@@ -50,6 +50,12 @@ class Actuator:
     Two values within `tolerance` count as equal. `output` turns a command into the device's words.
     """
 
+    __slots__ = (
+        "_applied_point", "_inherited", "_scans_to_check", "_sent", "_status_point", "_was_running",
+        "_writing", "applied", "command", "found", "has_readback", "name", "output", "problem",
+        "safe", "source", "state", "tolerance", "write_failure",
+    )  # fmt: skip
+
     def __init__(
         self, name: str, safe: float, tolerance: float, has_readback: bool, output: Output
     ) -> None:

@@ -47,6 +47,8 @@ class OnDelay:
 
 
 class Alarm:
+    __slots__ = ("_board", "active", "id", "loop", "message", "priority", "since", "state")
+
     def __init__(self, board: "AlarmBoard", id: str, priority: Priority, loop: str | None) -> None:
         self._board = board
         self.id = id

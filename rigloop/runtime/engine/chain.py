@@ -36,6 +36,10 @@ class Destination:
     The attributes are what flows back. `read_back` sets them at the start of each scan.
     """
 
+    __slots__ = (
+        "applied", "disagrees", "is_automatic", "is_limited", "is_open", "is_under_test", "problem",
+    )  # fmt: skip
+
     def __init__(self) -> None:
         self.applied: float | None = None  # what drives the plant; None if that is unknown
         self.problem: str | None = None  # why no output can be applied: a fault of the loop
@@ -78,6 +82,8 @@ class Destination:
 
 
 class ToActuator(Destination):
+    __slots__ = ("_actuator", "_alarm", "_delay", "_found_at_start", "_margin")
+
     def __init__(self, actuator: Actuator, limits: Limits, period: float, alarm: Alarm) -> None:
         super().__init__()
         self._actuator, self._alarm = actuator, alarm

@@ -23,6 +23,13 @@ class Balance:
     A block is `scans` scans in a row. Its mean has less noise than one reading.
     """
 
+    __slots__ = (
+        "_arriving", "_block_scans", "_count", "_drive", "_lag", "_measured_sum", "_model",
+        "_modelled_sum", "_setup", "_time_sum", "_upper_level", "area", "at_outlet", "block_time",
+        "empty", "flow", "full_flow", "level", "likely_load", "measured", "modelled", "now",
+        "outflow", "scans", "settling_time", "times",
+    )  # fmt: skip
+
     def __init__(self, model: TankModel, settling_time: float, setup: Setup) -> None:
         self._setup = setup
         self.now: Point = 0.0, 0.0, 0.0

@@ -24,6 +24,11 @@ class Frozen:
     the edge between them.
     """
 
+    __slots__ = (
+        "_change", "_changes", "_curvature", "_high", "_least_noise", "_low", "_share", "_spike",
+        "_value", "interval", "is_frozen", "repeats", "step",
+    )  # fmt: skip
+
     def __init__(self, low: float, high: float) -> None:
         self._low, self._high = low, high
         self._spike = LEAST_SPIKE * (high - low)

@@ -17,6 +17,11 @@ class Stillness:
     `mean` is the mean since the last move, and `noise` a standard deviation.
     """
 
+    __slots__ = (
+        "_change", "_count", "_curvature", "_last", "_least_band", "_samples", "band", "mean",
+        "noise", "outside",
+    )  # fmt: skip
+
     def __init__(self, span: float, resolution: float) -> None:
         self.noise = 0.0
         self.band = self._least_band = max(LEAST_MOVE * span, 2 * resolution)

@@ -41,6 +41,12 @@ LEAKING = "the pump works much harder for the same level: a leak, an open drain,
 class TankWatch:
     """`suspicion` calls for a test of the sensor, and `warning` for an alarm."""
 
+    __slots__ = (
+        "_balance", "_bound", "_frozen", "_leak", "_matched_at", "_other_inflow", "_output",
+        "_setup", "_side", "_spike_stayed", "_spikes", "_still", "_unread_for", "suspicion",
+        "time_scale", "warning",
+    )  # fmt: skip
+
     def __init__(
         self, setup: Setup, still: Stillness, frozen: Frozen, model: TankModel, time_scale: float
     ) -> None:

@@ -27,6 +27,12 @@ class Plausibility:
     warning   why an alarm must stand
     """
 
+    __slots__ = (
+        "_awaits_change", "_frozen", "_scans_after_jump", "_scans_paused", "_scans_unread",
+        "_setup", "_started", "_still", "_suspicion", "_test_cause", "_tested_at", "_time",
+        "_warn_until", "_watch", "frozen", "repeated", "test", "trip", "warning",
+    )  # fmt: skip
+
     def __init__(self, setup: Setup, model: TankModel | None, time_scale: float) -> None:
         self._setup = setup
         self._still = Stillness(setup.span, setup.resolution)
