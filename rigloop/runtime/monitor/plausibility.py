@@ -90,10 +90,11 @@ class Plausibility:
                 value, warning = self._follow_freeze(value)
         if value is None:
             self._scans_unread += 1
-        elif not self._started:
-            self._started = True
+        elif not self._started:  # one reading shows no change yet, so there is nothing to judge
+            self._started, self.warning = True, warning
             self._still.restart(value)
             watch.restart(value, output)
+            return value
         elif was_held or self._scans_after_jump or self._scans_unread:
             jumped = self._has_jumped(value, was_held)
         if not self._started:

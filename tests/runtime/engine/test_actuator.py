@@ -17,9 +17,14 @@ def read(pump, held):
     return pump.state, pump.found
 
 
+def words(pump, is_fresh):
+    pump.add_words(values := {}, is_fresh, 0.0)
+    return values
+
+
 def write(pump, command):
     pump.command = command
-    pump.confirm(pump.words(True, 0.0), {}, 0.0)
+    pump.confirm(words(pump, True), {}, 0.0)
 
 
 def run_at(pump, command):
@@ -67,11 +72,11 @@ def test_an_output_that_the_plc_has_controlled_is_taken_over_as_at_a_start(pump)
 
 def test_without_a_fresh_good_reading_only_the_safe_command_is_written(pump):
     run_at(pump, 1.0)
-    assert (pump.words(True, 0.0), pump.words(False, 0.0)) == ({"pump": 1.0}, {})
+    assert (words(pump, True), words(pump, False)) == ({"pump": 1.0}, {})
     pump.read_failed("no link")
-    assert pump.words(True, 0.0) == {}
+    assert words(pump, True) == {}
     pump.command = 0.0
-    assert pump.words(False, 0.0) == {"pump": 0.0}
+    assert words(pump, False) == {"pump": 0.0}
 
 
 def test_it_tells_what_a_word_holds_in_place_of_its_command(pump):
