@@ -9,7 +9,7 @@ from typing import Any
 from rigloop._errors import InputError, RigloopError
 from rigloop.autotune.plan import is_tank, plan_autotune
 from rigloop.autotune.request import Request
-from rigloop.controllers.abilities import summary_of
+from rigloop.controllers.abilities import in_words
 from rigloop.rig.editor import changed_controller, write_controller
 from rigloop.rig.schema import Rig
 from rigloop.runtime.engine.engine import Engine
@@ -117,7 +117,7 @@ class InServiceAutotune:
             text = f"ended with the settings as they were: {self.run.failure}"
         elif self._keep:
             self.applied, tuning = self._chosen(None)[0], self.run.tunings[self._name]
-            text += f", and its settings are in use: {summary_of(tuning).format_map(dict(tuning))}"
+            text += f", and its settings are in use: {in_words(tuning)}"
         self._engine.journal.event("tuning", self._name, f"autotune {text}", self._source)
         self._on_end()
 
@@ -125,7 +125,7 @@ class InServiceAutotune:
 def _as_it_runs(engine: Engine, name: str) -> Rig:
     """The rig, with this loop's present setpoint and controller."""
     rig, loop = engine.rig, engine.loops[name]
-    setpoint = loop.setpoint.target if loop.setpoint.given else None
+    setpoint = loop.setpoint.decided
     if loop.primary and loop.primary.wanted_mode is Mode.AUTO:
         setpoint = None  # it may be in a transient, so the loop is tested where it comes to rest
     # A tank's test must cover the levels that its schedule will ask for.

@@ -103,3 +103,8 @@ def tank_model_of(controller: ControllerSettings | None) -> TankModel | None:
 
 def summary_of(controller: ControllerSettings) -> str:
     return controller.summary() if isinstance(controller, HasFaceplate) else controller.kind
+
+
+def in_words(controller: ControllerSettings) -> str:
+    """The summary with its values filled in, for the journal."""
+    return summary_of(controller).format_map(dict(controller))

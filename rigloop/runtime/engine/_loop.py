@@ -148,7 +148,7 @@ class Loop:
         is_following = self.source is Source.SECONDARY and not self.destination.is_under_test
         return Decisions(
             self.order,
-            self.setpoint.target if self.setpoint.given else None,
+            self.setpoint.decided,
             None if is_following else output,
             self.output_expires,
         )

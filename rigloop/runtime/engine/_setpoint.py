@@ -25,6 +25,11 @@ class Setpoint:
         # Most setpoints move only by `set`, and need no work in a scan.
         self.moves_by_itself = bool(self._schedule or self._ramp or not self.given)
 
+    @property
+    def decided(self) -> float | None:
+        """The target, or None while it only follows the measurement."""
+        return self.target if self.given else None
+
     def set(self, target: float) -> None:
         self.target, self.given = target, True
         if self._ramp is None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationError
 
 from rigloop._errors import InputError, suggest
-from rigloop.controllers.abilities import summary_of
+from rigloop.controllers.abilities import in_words
 from rigloop.controllers.kind import ControllerSettings
 from rigloop.files.toml import KeyProblem, Section, SectionT, dotted, explain
 from rigloop.files.value_types import Label, Number, Positive
@@ -107,8 +107,7 @@ class Commands:
         if loop.lease:
             loop.lease.interrupt(f"the tuning of loop {name} was changed.")
         loop.retune(tuning)
-        text = summary_of(tuning).format_map(dict(tuning))
-        self._board.journal.event("tuning", name, f"autotune: {text}", source)
+        self._board.journal.event("tuning", name, f"autotune: {in_words(tuning)}", source)
 
     def lease(self, names: Sequence[str], *, purpose: str, source: str) -> Lease:
         """Lease these loops, with every loop in their cascades, or raise CommandRefused."""

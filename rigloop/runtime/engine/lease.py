@@ -96,7 +96,7 @@ class Lease:
     def decisions_of(self, loop: Loop) -> Decisions | None:
         kept = self._kept.get(loop.name)
         if kept and self.is_ending:  # the setpoint is the loop's own again
-            return kept._replace(setpoint=loop.setpoint.target if loop.setpoint.given else None)
+            return kept._replace(setpoint=loop.setpoint.decided)
         return kept
 
     def before_scan(self, loop: Loop) -> None:
