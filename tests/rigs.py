@@ -1,13 +1,15 @@
 """Rig files for tests, and ways to run them."""
 
 import asyncio
+import os
 import socket
 import subprocess
 import sys
 import time
 import tomllib
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from copy import deepcopy
+from itertools import count, islice
 
 import tomlkit
 
@@ -53,10 +55,18 @@ def write_rig(folder, changes=None, base=STARTER):
     return path
 
 
+# A port that the system chooses may go to another socket before the server binds it. So each
+# worker has its own thousand, below the system's range.
+_FIRST_PORT = 20000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 12)
+_turns = count(os.getpid())
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for turn in islice(_turns, 1000):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", _FIRST_PORT + turn % 1000))
+            return probe.getsockname()[1]
+    raise OSError(f"no port is free among the thousand from {_FIRST_PORT}")
 
 
 class Bench(VirtualRig):
